@@ -6,6 +6,7 @@
 
 pub mod bridge;
 pub mod i2cp;
+pub mod load;
 pub mod process;
 pub mod sam;
 pub mod sim;

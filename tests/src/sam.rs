@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use ramson_base::Rng;
+use ramson_base::{Clock, Rng};
 use ramson_structures::Destination;
 
 use crate::process::wait_for;
@@ -202,6 +202,25 @@ pub fn download(Socket(socket): &mut Socket, len: usize) -> io::Result<()> {
     socket.read_exact(&mut arrived)?;
     assert!(arrived == content(len), "the download is corrupt");
     Ok(())
+}
+
+/// Reads a long download for `time`, and returns how many bytes came.
+pub fn download_for(Socket(socket): &mut Socket, time: Duration) -> io::Result<usize> {
+    const LEN: usize = 128 << 20;
+    let (expected, clock, mut buffer, mut count) = (content(LEN), Clock::system(), [0; 1 << 16], 0);
+    socket.write_all(&LEN.to_be_bytes())?;
+    let end = clock.now().after(time);
+    while count < LEN && !clock.now().has_reached(end) {
+        socket.set_read_timeout(Some((end - clock.now().instant).max(Duration::from_millis(1))))?;
+        let len = match socket.read(&mut buffer) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
+            len => len?,
+        };
+        assert!(buffer[..len] == expected[count..][..len], "the download is corrupt");
+        count += len;
+    }
+    Ok(count)
 }
 
 fn serve_download(mut socket: TcpStream) -> io::Result<()> {

@@ -2,8 +2,8 @@
 //!
 //! Internal to ramson: this API may change in any release.
 
-mod build;
-mod fragment;
+pub mod build;
+pub mod fragment;
 pub mod layer;
 pub mod peers;
 pub mod pool;

@@ -6,7 +6,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use super::{Kind, Place, Router, Setup, Site};
+use super::{Kind, Place, Router, Setup, Site, wide_area};
 
 /// Writes the config, and returns the command line.
 pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
@@ -15,6 +15,7 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
         (Router::host(index), Router::socket_of(index).port(), sam(setup, index));
     let site = place.as_ref().map(|place| place.site);
     let newcomer = site == Some(Site::Newcomer);
+    let published = if setup.far { wide_area::far_address(host) } else { host };
     let addresses = match (setup.kind, place) {
         (Kind::Ramson, Some(Place { site: Site::Server, bind, .. })) => {
             format!("host = '{bind}', bind = '{bind}'")
@@ -26,15 +27,16 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
         (Kind::Ramson, None) if *ipv6 => {
             format!("host = '{0}', bind = '{0}'", Router::host6(index))
         }
-        (Kind::Ramson, None) => format!("host = '{host}', bind = '{host}'"),
+        (Kind::Ramson, None) => format!("host = '{published}', bind = '{host}'"),
         (Kind::I2pd, Some(place)) => format!("nat = true\naddress4 = {}", place.bind),
         (Kind::I2pd, None) if *ipv6 => format!(
             "nat = false\nhost = {host}\naddress4 = {host}\nipv6 = true\naddress6 = {}\nssu2.mtu6 = 1500",
             Router::host6(index)
         ),
-        (Kind::I2pd, None) => format!("nat = false\nhost = {host}\naddress4 = {host}"),
+        (Kind::I2pd, None) => format!("nat = false\nhost = {published}\naddress4 = {host}"),
     };
     let level = if site.is_some_and(|site| site != Site::Server) { "debug" } else { "error" };
+    let our_level = if setup.quiet { "info" } else { "debug" };
     let no_reseed = if newcomer { "" } else { "reseed.threshold = 0\nreseed.urls =\n" };
     assert!(!newcomer || extra.contains("reseed.urls = "), "the built-in hosts must be replaced");
     let i2cp = Router::i2cp_of(index);
@@ -46,7 +48,7 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
         }
         Kind::Ramson => (
             format!(
-                "data_dir = '.'\nlog_level = 'debug'\n\
+                "data_dir = '.'\nlog_level = '{our_level}'\n\
                  network = {{ id = 99, private = true, {addresses}, port = {port} }}\n\
                  ntcp2.enabled = {ntcp2}\nssu2.enabled = {ssu2}\nnetdb.floodfill = {floodfill}\n\
                  bandwidth.limit = 'unlimited'\nsam.listen = '{sam}'\nsam.open_to_all = true\n\
@@ -90,9 +92,10 @@ pub(super) fn sam(setup: &Setup, index: u8) -> SocketAddr {
     }
 }
 
-/// The binary that `cargo build` has put beside the tests' own folder.
+/// `RAMSON`, or else the binary that `cargo build` has put beside this program or its folder.
 pub fn ramson() -> PathBuf {
-    let path = env::current_exe().unwrap().ancestors().nth(2).unwrap().join("ramson");
-    assert!(path.exists(), "run `cargo build` first");
-    path
+    let ours = env::current_exe().unwrap();
+    let beside = ours.ancestors().skip(1).take(2).map(|folder| folder.join("ramson"));
+    let mut paths = env::var_os("RAMSON").map(PathBuf::from).into_iter().chain(beside);
+    paths.find(|path| path.is_file()).expect("run `cargo build` first")
 }

@@ -5,6 +5,8 @@ pub mod internet;
 pub mod middlebox;
 mod namespace;
 pub mod nat;
+mod usage;
+pub mod wide_area;
 
 use std::fs::{self, File};
 use std::net::{IpAddr, SocketAddr, TcpStream};
@@ -29,14 +31,8 @@ const SEALED: &str = "RAMSON_TEST_SEALED";
 pub fn sealed(test: impl FnOnce()) {
     if env::var_os(SEALED).is_none() {
         let name = thread::current().name().unwrap().to_owned();
-        let mut command = Command::new("unshare");
-        command.args(["--map-root-user", "--net"]).arg(env::current_exe().unwrap()).args([
-            "--exact",
-            &name,
-            "--nocapture",
-        ]);
-        let output =
-            command.env(SEALED, "1").output().expect("unshare, from util-linux, is needed");
+        let output = again_sealed().args(["--exact", &name, "--nocapture"]).output();
+        let output = output.expect("unshare, from util-linux, is needed");
         let text =
             String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
         println!("{text}");
@@ -45,11 +41,22 @@ pub fn sealed(test: impl FnOnce()) {
             "the sealed test failed"
         );
     }
+    settle_in();
+    test();
+}
+
+/// This program again, in a new network namespace. There it must first call [`settle_in`].
+pub fn again_sealed() -> Command {
+    let mut command = Command::new("unshare");
+    command.args(["--map-root-user", "--net"]).arg(env::current_exe().unwrap()).env(SEALED, "1");
+    command
+}
+
+pub fn settle_in() {
     let devices = fs::read_to_string("/proc/self/net/dev").unwrap();
     assert_eq!(devices.matches(':').count(), 1, "this namespace has more than loopback");
     run("ip link set lo up");
     run("ip address add 198.18.0.1/16 dev lo");
-    test();
 }
 
 /// Runs a command whose words hold no spaces.
@@ -124,6 +131,12 @@ pub struct Setup {
     /// Whether it has an IPv6 address. ramson then has no other, and i2pd has both.
     pub ipv6: bool,
     pub place: Option<Place>,
+    /// Whether others reach it over the [`wide_area`].
+    pub far: bool,
+    /// Whether it logs no more than it would for a user.
+    pub quiet: bool,
+    /// The processors that it may use, as `taskset` names them.
+    pub processors: Option<String>,
     /// The routers that it knows at the start, if not all.
     pub knows: Option<Vec<usize>>,
     /// Added to the end of its config file.
@@ -139,6 +152,9 @@ impl Setup {
             ssu2: false,
             ipv6: false,
             place: None,
+            far: false,
+            quiet: false,
+            processors: None,
             knows: None,
             extra: String::new(),
         }
@@ -247,6 +263,7 @@ impl Network {
         command
             .args(["--pdeathsig", "KILL"])
             .args(setup.place.iter().flat_map(|place| place.enter.split(' ')))
+            .args(setup.processors.iter().flat_map(|list| ["taskset", "--cpu-list", list]))
             .args(config::write(setup, index, &home));
         let process = command
             .stdin(Stdio::null())

@@ -14,20 +14,22 @@ use crate::Direction;
 use crate::layer::InverseKey;
 
 /// The tunnel to build.
-pub(crate) struct Plan<'a> {
-    pub(crate) direction: Direction,
+pub struct Plan<'a> {
+    pub direction: Direction,
     /// One to seven, in the order that messages pass them.
-    pub(crate) hops: &'a [RouterInfo],
+    pub hops: &'a [RouterInfo],
     /// Inbound, our own end of the new tunnel. Outbound, the tunnel for the reply.
-    pub(crate) last_next: (RouterHash, TunnelId),
+    pub last_next: (RouterHash, TunnelId),
 }
 
 /// A build that has been sent.
-pub(crate) struct Attempt {
+pub struct Attempt {
     /// The first hop, and its name for the tunnel.
-    pub(crate) first: (RouterHash, TunnelId),
+    pub first: (RouterHash, TunnelId),
+    /// The tunnel ID and the message ID that the first hop sends on with.
+    pub second: (TunnelId, MessageId),
     /// The ID that the reply will have.
-    pub(crate) reply_id: MessageId,
+    pub reply_id: MessageId,
     /// Each hop's slot and keys.
     hops: Vec<(usize, HopKeys)>,
     /// For an inbound tunnel, the slot and content of the record that makes us look like a hop.
@@ -35,7 +37,7 @@ pub(crate) struct Attempt {
 }
 
 impl Attempt {
-    pub(crate) fn start(
+    pub fn start(
         plan: &Plan<'_>,
         now: Now,
         rng: &mut Rng,
@@ -54,9 +56,11 @@ impl Attempt {
         let mut path: Vec<_> =
             plan.hops.iter().map(|hop| (hop.hash(), TunnelId::random(rng))).collect();
         path.push(plan.last_next);
+        let ids: Vec<_> = plan.hops.iter().map(|_| MessageId::random(rng)).collect();
         let mut attempt = Self {
             first: path[0],
-            reply_id: MessageId::random(rng),
+            second: (path[1].1, ids[0]),
+            reply_id: ids[ids.len() - 1],
             hops: Vec::new(),
             decoy: None,
         };
@@ -67,13 +71,12 @@ impl Attempt {
                 Direction::Outbound if is_last => Role::OutboundEndpoint,
                 _ => Role::Participant,
             };
-            let next_message = if is_last { attempt.reply_id } else { MessageId::random(rng) };
             let request = Request {
                 tunnel: path[index].1,
                 next: path[index + 1],
                 role,
                 time: now.wall,
-                next_message,
+                next_message: ids[index],
                 bandwidth: Default::default(),
             };
             let mut record = hop.hash().0[..PREFIX_LEN].to_vec();
@@ -94,12 +97,18 @@ impl Attempt {
     }
 
     /// What an outbound tunnel's reply will be wrapped with.
-    pub(crate) fn reply_key(&self) -> Option<&ReplyKey> {
+    pub fn reply_key(&self) -> Option<&ReplyKey> {
         self.hops.last()?.1.garlic.as_ref()
     }
 
     /// Whether each hop agreed. An error means that the reply was tampered with.
-    pub(crate) fn verdicts(&self, mut records: Records) -> Result<Vec<bool>, Error> {
+    pub fn verdicts(&self, records: Records) -> Result<Vec<bool>, Error> {
+        self.verdicts_of(self.hops.len(), records)
+    }
+
+    /// The same for a request that has so far passed only the first `count` hops.
+    pub fn verdicts_of(&self, count: usize, mut records: Records) -> Result<Vec<bool>, Error> {
+        let hops = &self.hops[..count.min(self.hops.len())];
         let tampered = Error::Invalid("build reply");
         // A last hop that spoils the decoy and sees the tunnel used knows that we made it.
         if self
@@ -111,15 +120,15 @@ impl Attempt {
         }
         let verdict = |(index, (slot, keys)): (usize, &(usize, HopKeys))| {
             let record = records.get_mut(*slot).ok_or(tampered)?;
-            self.hops[index + 1..].iter().for_each(|(_, later)| later.scramble(*slot, record));
+            hops[index + 1..].iter().for_each(|(_, later)| later.scramble(*slot, record));
             Ok(Aead::new(&keys.reply).open(*slot as u64, &keys.hash, record)?.last()
                 == Some(&ACCEPT))
         };
-        self.hops.iter().enumerate().map(verdict).collect()
+        hops.iter().enumerate().map(verdict).collect()
     }
 
     /// The keys that undo the hops' layers, in the order to use them.
-    pub(crate) fn layer_keys(&self) -> Vec<InverseKey> {
+    pub fn layer_keys(&self) -> Vec<InverseKey> {
         self.hops.iter().rev().map(|(_, keys)| InverseKey::new(&keys.layer, &keys.iv)).collect()
     }
 

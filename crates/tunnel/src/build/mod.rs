@@ -12,7 +12,7 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use bytes::BufMut;
-pub(crate) use creator::{Attempt, Plan};
+pub use creator::{Attempt, Plan};
 pub(crate) use hop::{Opened, Verdict};
 use ramson_base::{Rng, Timestamp};
 use ramson_crypto::Key;

@@ -6,12 +6,12 @@ mod reassemble;
 mod tests;
 
 use bytes::BufMut;
-pub(crate) use pack::{Packer, send_packed};
+pub use pack::{Packed, Packer};
 use ramson_base::{Now, Rng};
 use ramson_crypto::sha256;
 use ramson_i2np::{Message, Sink, TunnelGateway};
 use ramson_structures::{Error, Reader, RouterHash, TunnelId};
-pub(crate) use reassemble::Reassembler;
+pub use reassemble::Reassembler;
 
 /// The largest message, with its header, that a tunnel carries.
 pub const MAX_MESSAGE_LEN: usize = 62_708;

@@ -1,117 +1,125 @@
 use bytes::BufMut;
 use ramson_base::{Now, Rng};
-use ramson_i2np::{Header, Kind, Message, MessageId, Sink, TunnelData};
-use ramson_structures::{RouterHash, TunnelId};
+use ramson_i2np::{Header, Kind, Message, MessageId, MessageRef, TunnelData};
+use ramson_structures::TunnelId;
 use rand::{Rng as _, RngExt};
 
 use super::{CHECKSUM_LEN, Delivery, FOLLOW_ON, FRAGMENTED, IV_LEN, MAX_MESSAGE_LEN, checksum};
+use crate::layer::Data;
 
 /// The room for fragments, behind the zero that ends the padding.
 const ROOM: usize = TunnelData::DATA_LEN - IV_LEN - CHECKSUM_LEN - 1;
+const HEAD_LEN: usize = TunnelData::LEN - ROOM;
 const FOLLOW_ON_LEN: usize = 7;
 /// A first fragment smaller than this is not worth making the message depend on one more packet.
 const MIN_FRAGMENT: usize = 32;
 
 /// The body of a TunnelData message.
-pub(crate) struct Packed([u8; TunnelData::LEN]);
+pub struct Packed<'a>(&'a mut [u8; TunnelData::LEN]);
 
-impl Packed {
-    pub(crate) fn data(&mut self) -> &mut crate::layer::Data {
+impl<'a> Packed<'a> {
+    pub fn into_data(self) -> &'a mut Data {
         self.0.last_chunk_mut().expect("the data follows the tunnel ID")
+    }
+
+    /// The message for the next hop, once its layers are done.
+    pub fn into_message(self, tunnel: TunnelId, now: Now, rng: &mut Rng) -> MessageRef<'a> {
+        self.0[..4].copy_from_slice(&tunnel.get().to_be_bytes());
+        Message { header: Header::new(Kind::TUNNEL_DATA, MessageId::random(rng), now), body: self.0 }
     }
 }
 
 /// A gateway's half: packs messages end to end, cutting them where a tunnel message is full.
 #[derive(Default)]
-pub(crate) struct Packer {
-    fragments: Vec<u8>,
-    full: Vec<Packed>,
+pub struct Packer {
+    /// Whole tunnel messages, and then perhaps the start of one more.
+    bytes: Vec<u8>,
+    whole: usize,
 }
 
 impl Packer {
     /// Adds a message with the standard header. One that no tunnel can carry is dropped.
-    pub(crate) fn push(&mut self, delivery: Delivery, mut message: &[u8], rng: &mut Rng) {
+    pub fn push(&mut self, delivery: Delivery, mut message: &[u8], rng: &mut Rng) {
         if message.is_empty() || message.len() > MAX_MESSAGE_LEN {
             return;
         }
-        self.fragments.reserve(self.room());
         let (whole_header, first_header) = (delivery.wire_len() + 2, delivery.wire_len() + 6);
         if self.room() < (whole_header + message.len()).min(first_header + MIN_FRAGMENT) {
-            self.seal(rng);
+            self.close(rng);
         }
+        self.open();
         if whole_header + message.len() <= self.room() {
-            delivery.write(0, &mut self.fragments);
+            delivery.write(0, &mut self.bytes);
             return self.put_fragment(&mut message);
         }
 
         // Random, not the message's own ID: at an inbound gateway strangers choose that, and
         // could use it to spoil others' messages.
         let id = MessageId::random(rng);
-        delivery.write(FRAGMENTED, &mut self.fragments);
-        self.fragments.put_u32(id.0);
+        delivery.write(FRAGMENTED, &mut self.bytes);
+        self.bytes.put_u32(id.0);
         self.put_fragment(&mut message);
         for number in (1..).take(message.len().div_ceil(ROOM - FOLLOW_ON_LEN)) {
-            self.seal(rng);
+            self.close(rng);
+            self.open();
             let last = FOLLOW_ON_LEN + message.len() <= ROOM;
-            self.fragments.put_u8(FOLLOW_ON | number << 1 | u8::from(last));
-            self.fragments.put_u32(id.0);
+            self.bytes.put_u8(FOLLOW_ON | number << 1 | u8::from(last));
+            self.bytes.put_u32(id.0);
             self.put_fragment(&mut message);
         }
     }
 
-    /// The tunnel messages, the last one padded. They have no layers and no tunnel ID yet.
-    pub(crate) fn finish(mut self, rng: &mut Rng) -> Vec<Packed> {
-        if !self.fragments.is_empty() {
-            self.seal(rng);
+    /// Pads the tunnel message that has been begun, if any. Returns how many there are in all.
+    pub fn close(&mut self, rng: &mut Rng) -> usize {
+        let (start, room) = (self.whole * TunnelData::LEN, self.room());
+        if self.bytes.len() == start {
+            return self.whole;
         }
-        self.full
+        self.bytes.resize(start + TunnelData::LEN, 0);
+        let body = &mut self.bytes[start..];
+        if room > 0 {
+            body.copy_within(HEAD_LEN..TunnelData::LEN - room, HEAD_LEN + room);
+        }
+        let (head, fragments) = body.split_at_mut(HEAD_LEN + room);
+        let (iv, rest) = head[size_of::<u32>()..].split_at_mut(IV_LEN);
+        let (sum, padding) = rest.split_at_mut(CHECKSUM_LEN);
+        rng.fill_bytes(iv);
+        sum.copy_from_slice(&checksum(fragments, iv));
+        padding[room] = 0;
+        rng.fill_bytes(&mut padding[..room]);
+        for zero in padding[..room].iter_mut().filter(|byte| **byte == 0) {
+            *zero = rng.random_range(1..=255);
+        }
+        self.whole += 1;
+        self.whole
+    }
+
+    /// The closed tunnel messages. They have no layers and no tunnel ID yet.
+    pub fn packed(&mut self) -> impl Iterator<Item = Packed<'_>> {
+        self.bytes.as_chunks_mut().0[..self.whole].iter_mut().map(Packed)
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.whole = 0;
+    }
+
+    fn open(&mut self) {
+        if self.bytes.len() == self.whole * TunnelData::LEN {
+            self.bytes.reserve(TunnelData::LEN);
+            self.bytes.put_bytes(0, HEAD_LEN);
+        }
     }
 
     fn room(&self) -> usize {
-        ROOM - self.fragments.len()
+        ((self.whole + 1) * TunnelData::LEN - self.bytes.len()).min(ROOM)
     }
 
     /// Moves as much of `message` as fits.
     fn put_fragment(&mut self, message: &mut &[u8]) {
         let (fragment, rest) = message.split_at(message.len().min(self.room() - 2));
-        self.fragments.put_u16(fragment.len() as u16);
-        self.fragments.put_slice(fragment);
+        self.bytes.put_u16(fragment.len() as u16);
+        self.bytes.put_slice(fragment);
         *message = rest;
     }
-
-    fn seal(&mut self, rng: &mut Rng) {
-        let mut packed = Packed([0; TunnelData::LEN]);
-        let (head, fragments) =
-            packed.data().split_at_mut(TunnelData::DATA_LEN - self.fragments.len());
-        fragments.copy_from_slice(&self.fragments);
-        let zero = head.len() - 1;
-        rng.fill_bytes(&mut head[..zero]);
-        let (iv, rest) = head[..zero].split_at_mut(IV_LEN);
-        let (sum, padding) = rest.split_at_mut(CHECKSUM_LEN);
-        sum.copy_from_slice(&checksum(fragments, iv));
-        padding
-            .iter_mut()
-            .filter(|byte| **byte == 0)
-            .for_each(|byte| *byte = rng.random_range(1..=255));
-        self.full.push(packed);
-        self.fragments.clear();
-    }
-}
-
-/// Sends tunnel messages, whose layers are done, to the next hop.
-pub(crate) fn send_packed(
-    packed: &mut [Packed],
-    (router, tunnel): (RouterHash, TunnelId),
-    sink: &(impl Sink + ?Sized),
-    now: Now,
-    rng: &mut Rng,
-) {
-    let mut messages = packed.iter_mut().map(|Packed(body)| {
-        body[..4].copy_from_slice(&tunnel.get().to_be_bytes());
-        Message {
-            header: Header::new(Kind::TUNNEL_DATA, MessageId::random(rng), now),
-            body: &body[..],
-        }
-    });
-    sink.send_all(router, &mut messages);
 }

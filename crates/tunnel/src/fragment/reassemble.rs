@@ -14,7 +14,7 @@ const MAX_HELD: usize = 512 << 10;
 const FRAGMENT_COST: usize = 160;
 
 /// An endpoint's half: collects fragments, which may come in any order or more than once.
-pub(crate) struct Reassembler {
+pub struct Reassembler {
     partial: OrderedMap<MessageId, Partial>,
     held: usize,
     share: Share,
@@ -38,12 +38,12 @@ struct Fragment<'a> {
 }
 
 impl Reassembler {
-    pub(crate) fn new(share: Share) -> Self {
+    pub fn new(share: Share) -> Self {
         Self { partial: OrderedMap::default(), held: 0, share }
     }
 
     /// Reads a tunnel message that has no layers left, and delivers each message it completes.
-    pub(crate) fn receive(
+    pub fn receive(
         &mut self,
         data: &Data,
         now: Now,
@@ -88,7 +88,7 @@ impl Reassembler {
         Ok(())
     }
 
-    pub(crate) fn expire(&mut self, now: Now) {
+    pub fn expire(&mut self, now: Now) {
         while self.partial.front().is_some_and(|(_, partial)| now.has_reached(partial.end)) {
             self.drop_oldest();
         }

@@ -17,7 +17,8 @@ fn deliveries() -> [Delivery; 3] {
 fn pack(messages: &Delivered, rng: &mut Rng) -> Vec<Data> {
     let mut packer = Packer::default();
     messages.iter().for_each(|(delivery, message)| packer.push(*delivery, message, rng));
-    packer.finish(rng).iter_mut().map(|packed| *packed.data()).collect()
+    packer.close(rng);
+    packer.packed().map(|packed| *packed.into_data()).collect()
 }
 
 fn unpack(reassembler: &mut Reassembler, data: &[Data], now: Now) -> Delivered {

@@ -9,7 +9,7 @@ use ramson_structures::{Lease, Read, RouterHash, TunnelId};
 
 use super::Shape;
 use super::testing::Health;
-use crate::fragment::{Packer, Reassembler, send_packed};
+use crate::fragment::{Packed, Packer, Reassembler};
 use crate::layer::InverseKey;
 use crate::switchboard::Line;
 use crate::{Delivery, GRACE, LIFETIME};
@@ -201,10 +201,10 @@ impl Path {
         };
         let mut packer = Packer::default();
         messages.iter().for_each(|(delivery, message)| packer.push(*delivery, message, rng));
-        let mut packed = packer.finish(rng);
-        for packed in &mut packed {
-            self.keys.iter().for_each(|key| key.decrypt(packed.data()));
+        packer.close(rng);
+        for data in packer.packed().map(Packed::into_data) {
+            self.keys.iter().for_each(|key| key.decrypt(data));
         }
-        send_packed(&mut packed, first, sink, now, rng);
+        sink.send_all(first.0, &mut packer.packed().map(|packed| packed.into_message(first.1, now, rng)));
     }
 }

@@ -8,7 +8,7 @@ use ramson_structures::{Read, Reader, RouterHash};
 
 use super::Hop;
 use crate::build::Role;
-use crate::fragment::{Packer, send_packed};
+use crate::fragment::Packer;
 use crate::layer::{self, Lane};
 use crate::switchboard::Route;
 use crate::{Delivery, Switchboard};
@@ -129,13 +129,8 @@ impl Relay {
                 packer.push(Delivery::Local, gateway.message, &mut self.rng);
             }
         }
-        let mut packed = packer.finish(&mut self.rng);
-        layer::encrypt(
-            &mut packed
-                .iter_mut()
-                .map(|packed| Lane { key: &hop.key, data: packed.data() })
-                .collect::<Vec<_>>(),
-        );
-        send_packed(&mut packed, hop.next, sink, now, &mut self.rng);
+        packer.close(&mut self.rng);
+        layer::encrypt(&mut packer.packed().map(|packed| Lane { key: &hop.key, data: packed.into_data() }).collect::<Vec<_>>());
+        sink.send_all(hop.next.0, &mut packer.packed().map(|packed| packed.into_message(hop.next.1, now, &mut self.rng)));
     }
 }

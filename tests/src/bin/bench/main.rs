@@ -1,0 +1,155 @@
+//! Runs ramson and i2pd in turn on the same work, and compares them. See `docs/performance.md`.
+
+#![expect(clippy::unwrap_used, reason = "a broken fixture should end its trial")]
+
+mod chart;
+mod report;
+mod router;
+mod streams;
+
+use std::io::{Write, stdout};
+use std::path::PathBuf;
+use std::process::{ExitCode, Stdio};
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use ramson_structures::address::Style;
+use ramson_tests::process::{Kind, Setup, again_sealed, settle_in};
+use report::{Better, Report};
+
+/// Runs ramson and i2pd in turn on the same work, each time in a new network namespace.
+#[derive(Parser)]
+struct Cli {
+    /// The i2pd to compare with. Without one, ramson runs alone
+    #[arg(long, value_name = "FILE")]
+    i2pd: Option<PathBuf>,
+    /// How often each router does each load
+    #[arg(long, default_value_t = 3)]
+    rounds: usize,
+    /// How long each relay load is measured
+    #[arg(long, default_value_t = 3)]
+    seconds: u64,
+    #[arg(long, value_delimiter = ',')]
+    loads: Vec<Load>,
+    #[arg(long, value_delimiter = ',')]
+    transports: Vec<Transport>,
+    /// Where to draw the cost of relaying, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// Do one trial, in the namespace that has been made for it
+    #[arg(long, hide = true)]
+    trial: Option<Subject>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Load {
+    /// Relaying in each role, between 2 peers
+    Narrow,
+    /// The same among 500 peers, in 10,000 tunnels
+    Broad,
+    /// Handshakes, builds and lookups a second, and the memory that they leave in use
+    Rates,
+    /// The memory of 10,000 and of 100,000 tunnels
+    Growth,
+    /// A download and a small page, over long and lossy links
+    WideArea,
+    /// A stream of each router through one slow relay
+    Sharing,
+    /// A router with nothing to do
+    Idle,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Transport {
+    Ntcp2,
+    Ssu2,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Subject {
+    Ramson,
+    I2pd,
+}
+
+/// One router, on one transport.
+#[derive(Clone, Copy)]
+struct Trial {
+    kind: Kind,
+    style: Style,
+    time: Duration,
+}
+
+impl Trial {
+    fn setup(self, kind: Kind) -> Setup {
+        let extra = match kind {
+            // i2pd has no hybrid handshakes, and both are to do the same work.
+            Kind::Ramson => "transit.max_tunnels = 200000\nntcp2.post_quantum = 'off'\nssu2.post_quantum = 'off'",
+            Kind::I2pd => "limits.transittunnels = 200000",
+        };
+        let (ntcp2, ssu2) = (self.style == Style::Ntcp2, self.style == Style::Ssu2);
+        Setup { ntcp2, ssu2, quiet: true, extra: extra.into(), ..Setup::new(kind) }
+    }
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let Some(subject) = cli.trial else { return compare(&cli) };
+    settle_in();
+    let trial = Trial {
+        kind: if subject == Subject::Ramson { Kind::Ramson } else { Kind::I2pd },
+        style: if cli.transports == [Transport::Ntcp2] { Style::Ntcp2 } else { Style::Ssu2 },
+        time: Duration::from_secs(cli.seconds),
+    };
+    match cli.loads[0] {
+        Load::Narrow => router::relay(trial, 2, &[1, 100]),
+        Load::Broad => router::relay(trial, 500, &[10_000]),
+        Load::Rates => router::rates(trial),
+        Load::Growth => router::growth(trial),
+        Load::WideArea => streams::wide_area(trial),
+        Load::Sharing => streams::sharing(trial),
+        Load::Idle => streams::idle(trial),
+    }
+    ExitCode::SUCCESS
+}
+
+/// Hands a trial's figure to the process that compares.
+fn figure(name: &str, better: Better, value: f64) {
+    writeln!(stdout(), "{}\t{name}\t{value}", better.mark()).unwrap();
+}
+
+fn compare(cli: &Cli) -> ExitCode {
+    let subjects = &[Subject::Ramson, Subject::I2pd][..1 + usize::from(cli.i2pd.is_some())];
+    let (mut report, mut failures) = (Report::default(), 0);
+    for &load in chosen(&cli.loads) {
+        for &transport in chosen(&cli.transports) {
+            // They take turns, so that a machine that changes its pace treats both alike.
+            for &subject in subjects.iter().cycle().take(cli.rounds * subjects.len()) {
+                let [load, transport, name] = [word(load), word(transport), word(subject)];
+                eprintln!("{load}, {transport}, {name}");
+                let mut command = again_sealed();
+                command.args(["--trial", &name, "--loads", &load, "--transports", &transport]);
+                command.args(["--seconds", &cli.seconds.to_string()]).stderr(Stdio::inherit());
+                let output = command.envs(cli.i2pd.iter().map(|path| ("I2PD", path))).output().unwrap();
+                failures += usize::from(!output.status.success());
+                report.add(&transport.to_uppercase(), subject, &String::from_utf8_lossy(&output.stdout));
+            }
+        }
+    }
+    println!("{report}");
+    if let Some(path) = &cli.chart {
+        std::fs::write(path, chart::draw(&report)).unwrap();
+    }
+    if failures > 0 {
+        eprintln!("{failures} trials failed, and some of their figures are missing");
+    }
+    ExitCode::from(u8::from(failures > 0))
+}
+
+/// All of them, if none is named.
+fn chosen<T: ValueEnum>(named: &[T]) -> &[T] {
+    if named.is_empty() { T::value_variants() } else { named }
+}
+
+fn word(value: impl ValueEnum) -> String {
+    value.to_possible_value().unwrap().get_name().to_owned()
+}

@@ -1,0 +1,132 @@
+//! Trials of one router among the load generator's peers.
+
+use std::thread;
+use std::time::Duration;
+
+use ramson_structures::{Hash, RouterInfo};
+use ramson_tests::load::{Crowd, Role, Traffic, Tunnel, absent_routers, strangers};
+use ramson_tests::process::{Network, Router, Setup, run};
+use ramson_transport::connection_limit;
+use tokio::time::{Instant, sleep};
+
+use crate::report::Better::{Higher, Lower, Neither};
+use crate::{Trial, figure};
+
+pub(crate) const COST: &str = ": CPU s/GB";
+const WARM_UP: Duration = Duration::from_secs(1);
+const MB: f64 = 1e6;
+
+/// What is kept on its way: enough for every link to have a queue.
+fn window(peers: usize) -> usize {
+    (peers * (16 << 10)).max(1 << 20)
+}
+
+pub(crate) fn relay(trial: Trial, peers: usize, counts: &[usize]) {
+    with_router(trial, async |router, info| {
+        let mut crowd = Crowd::new(info, trial.style, peers, 0);
+        assert_eq!(crowd.connect().await, peers, "not every peer was let in");
+        // All builds come first, since a router may decline them while it is busy.
+        let mut loads = Vec::new();
+        for role in [Role::Participant, Role::Gateway, Role::Endpoint] {
+            for &count in counts {
+                loads.push((role, build(&mut crowd, role, count).await));
+            }
+        }
+        for (role, tunnels) in loads {
+            let plural = if tunnels.len() == 1 { "" } else { "s" };
+            let name = format!("{role:?}, {} tunnel{plural}, {peers} peers", tunnels.len());
+            let mut traffic = Traffic::new(&mut crowd, tunnels);
+            traffic.saturate(&mut crowd, window(peers), WARM_UP).await;
+            let (tally, time, busy) = timed(router, traffic.saturate(&mut crowd, window(peers), trial.time)).await;
+            let arrived = tally.arrived as f64;
+            figure(&format!("{name}{COST}"), Lower, busy / arrived * 1e9);
+            figure(&format!("{name}: MB/s"), Higher, arrived / MB / time);
+            figure(&format!("{name}: % lost"), Neither, 100.0 * tally.lost as f64 / (arrived + tally.lost as f64));
+            traffic.saturate(&mut crowd, 0, WARM_UP / 2).await;
+        }
+    });
+}
+
+pub(crate) fn rates(trial: Trial) {
+    const PEERS: usize = 2000;
+    const ENTRIES: usize = 10_000;
+    with_router(trial, async |router, info| {
+        // A sixth are floodfills, as on the public network.
+        let routers = absent_routers(ENTRIES, info.net_id(), |index| if index % 6 == 0 { "XfRG" } else { "LRG" });
+        let mut crowd = Crowd::new(info, trial.style, PEERS, 0);
+        let mut resident = router.memory("VmRSS");
+        let mut grown = |name: &str, count: usize| {
+            let before = std::mem::replace(&mut resident, router.memory("VmRSS"));
+            figure(&format!("Bytes per {name}"), Lower, (resident as f64 - before as f64) / count as f64);
+        };
+        let rate = |name: &str, count: usize, time: f64, busy: f64| {
+            figure(&format!("{name} a second"), Higher, count as f64 / time);
+            figure(&format!("{name} a CPU-second"), Higher, count as f64 / busy);
+        };
+
+        let (connected, time, busy) = timed(router, crowd.connect()).await;
+        assert_eq!(connected, PEERS, "not every peer was let in");
+        rate("Handshakes", PEERS, time, busy);
+        grown("peer", PEERS);
+
+        let requests = crowd.prepare(Role::Participant, ENTRIES);
+        let ((_, tunnels), time, busy) = timed(router, crowd.build(requests)).await;
+        rate("Builds", tunnels.len(), time, busy);
+        grown("tunnel", tunnels.len());
+
+        crowd.store(&routers).await;
+        grown("RouterInfo", ENTRIES);
+        let held = routers.iter().map(|info| Hash::from(info.hash()));
+        let keys: Vec<_> = held.zip(strangers(ENTRIES)).flat_map(<[_; 2]>::from).collect();
+        let ((answered, found), time, busy) = timed(router, crowd.look_up(&keys)).await;
+        rate("Lookups", answered, time, busy);
+        figure("Lookups that found a router, %", Neither, 100.0 * found as f64 / answered as f64);
+
+        // Tunnels and links that have been used hold more than fresh ones.
+        Traffic::new(&mut crowd, tunnels).offer(&mut crowd, 20_000_000, 5 * WARM_UP).await;
+        figure("MB resident with all these, relaying 20 MB/s", Lower, router.memory("VmRSS") as f64 / MB);
+    });
+}
+
+pub(crate) fn growth(trial: Trial) {
+    with_router(trial, async |router, info| {
+        let mut crowd = Crowd::new(info, trial.style, 2, 0);
+        assert_eq!(crowd.connect().await, 2, "not every peer was let in");
+        let (before, mut built) = (router.memory("VmRSS") as f64, 0);
+        for count in [10_000, 100_000] {
+            built += build(&mut crowd, Role::Gateway, count - built).await.len();
+            figure(&format!("MB for {count} tunnels"), Lower, (router.memory("VmRSS") as f64 - before) / MB);
+        }
+    });
+}
+
+async fn build(crowd: &mut Crowd, role: Role, count: usize) -> Vec<Tunnel> {
+    let requests = crowd.prepare(role, count);
+    let (_, tunnels) = crowd.build(requests).await;
+    assert_eq!(tunnels.len(), count, "not every tunnel was built");
+    tunnels
+}
+
+/// The work's result, the seconds that it took, and the router's CPU-seconds meanwhile.
+async fn timed<T>(router: &Router, work: impl Future<Output = T>) -> (T, f64, f64) {
+    let (start, used) = (Instant::now(), router.processor_time());
+    let result = work.await;
+    (result, start.elapsed().as_secs_f64(), (router.processor_time() - used).as_secs_f64())
+}
+
+/// The generator gets the first processor, and the router all the others.
+fn with_router(trial: Trial, load: impl AsyncFnOnce(&Router, RouterInfo)) {
+    // For its effect: the router inherits the raised limit on descriptors.
+    connection_limit();
+    let processors = thread::available_parallelism().unwrap().get();
+    assert!(processors > 1, "the benchmark needs two processors");
+    let processors = Some(format!("1-{}", processors - 1));
+    let mut network = Network::start([]);
+    let info = network.add(&Setup { processors, ..trial.setup(trial.kind).floodfill() });
+    run(&format!("taskset --pid 1 {}", std::process::id()));
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async {
+        sleep(WARM_UP).await;
+        load(&network.routers[0], info).await;
+    });
+}

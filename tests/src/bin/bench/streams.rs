@@ -1,0 +1,96 @@
+//! Trials of whole networks, driven over SAM.
+
+use std::thread;
+use std::time::Duration;
+
+use ramson_base::Clock;
+use ramson_tests::process::wide_area::{self, Conditions, Uplink};
+use ramson_tests::process::{Kind, Network, Router, Setup, keep, retry};
+use ramson_tests::sam::{Session, Socket, download, download_for};
+
+use crate::report::Better::{Higher, Lower, Neither};
+use crate::report::median;
+use crate::{Trial, figure};
+
+const WIDE_AREA: Conditions = Conditions { delay: Duration::from_millis(25), loss: 0.005, uplink: None };
+const DOWNLOAD: Duration = Duration::from_secs(30);
+const PAGE_LEN: usize = 50_000;
+const PAGES: usize = 7;
+
+/// Eight routers of one kind, with three hops each way.
+pub(crate) fn wide_area(trial: Trial) {
+    wide_area::start(WIDE_AREA);
+    let network = Network::start((0..8).map(|index| Setup { far: true, floodfill: index < 3, ..trial.setup(trial.kind) }));
+    let site = Site::new(&network.routers[6], &network.routers[7], ["inbound.length=3 outbound.length=3"; 2]);
+    let clock = Clock::system();
+    let page = |_| {
+        let start = clock.now().instant;
+        download(&mut site.connect(), PAGE_LEN).unwrap();
+        clock.now().since(start).as_secs_f64()
+    };
+    let mut times: Vec<_> = (0..PAGES).map(page).collect();
+    times.sort_by(f64::total_cmp);
+    figure("Wide area, connect and fetch 50 KB: seconds", Lower, median(&times).unwrap());
+    figure("Wide area, download: KB/s", Higher, site.kilobytes_per_second());
+}
+
+/// Each kind downloads from its own kind, and both servers send through one relay with a slow
+/// uplink. The router on trial is that relay, and the one that it sends to.
+pub(crate) fn sharing(trial: Trial) {
+    const RATE: u32 = 400_000;
+    let uplink = Uplink { host: Router::host(2), bytes_per_second: RATE, queue: Duration::from_millis(100) };
+    wide_area::start(Conditions { uplink: Some(uplink), ..WIDE_AREA });
+    let kinds = [trial.kind; 3].into_iter().chain([Kind::Ramson, Kind::Ramson, Kind::I2pd, Kind::I2pd]);
+    let setup = |(index, kind)| Setup { far: true, floodfill: index == 0, ..trial.setup(kind) };
+    let network = Network::start(kinds.enumerate().map(setup));
+    let (near, slow) = (network.through(&[2]), network.through(&[1]));
+    let sites = [3, 5].map(|client| Site::new(&network.routers[client], &network.routers[client + 1], [&near, &slow]));
+    let rates = thread::scope(|scope| {
+        sites.each_ref().map(|site| scope.spawn(|| site.kilobytes_per_second())).map(|thread| thread.join().unwrap())
+    });
+    for (name, rate) in ["ramson", "i2pd"].into_iter().zip(rates) {
+        figure(&format!("Shared relay of this kind, the {name} stream: % of both"), Neither, 100.0 * rate / (rates[0] + rates[1]));
+        figure(&format!("Shared relay of this kind, the {name} stream: % of the uplink"), Neither, 1e5 * rate / f64::from(RATE));
+    }
+}
+
+/// One of eight routers, which keeps its own tunnels and carries those of the others.
+pub(crate) fn idle(trial: Trial) {
+    const TIME: Duration = Duration::from_secs(60);
+    let network = Network::start((0..8).map(|index| Setup { floodfill: index < 3, ..trial.setup(trial.kind) }));
+    thread::sleep(TIME / 6);
+    let routers = &network.routers[3..];
+    let used = || routers.iter().map(Router::processor_time).sum::<Duration>() / routers.len() as u32;
+    let before = used();
+    thread::sleep(TIME);
+    figure("Idle: % of a core", Lower, 100.0 * (used() - before).div_duration_f64(TIME));
+    figure("Idle: MB resident", Lower, routers[0].memory("VmRSS") as f64 / 1e6);
+}
+
+/// A client's session, and the address of a service that it has reached.
+struct Site {
+    client: &'static Session,
+    address: String,
+}
+
+impl Site {
+    fn new(client: &Router, server: &Router, tunnels: [&str; 2]) -> Self {
+        let options = tunnels.map(|tunnels| format!("inbound.quantity=2 outbound.quantity=2 {tunnels}"));
+        let attempt = || {
+            let server = keep(Session::create(server.sam(), &options[1])?);
+            let client = keep(Session::create(client.sam(), &options[0])?);
+            keep(server.serve_downloads()?);
+            download(&mut retry(12, || client.connect(&server.address()))?, 1)?;
+            Ok(Self { client, address: server.address() })
+        };
+        retry(3, attempt).unwrap()
+    }
+
+    fn connect(&self) -> Socket {
+        retry(3, || self.client.connect(&self.address)).unwrap()
+    }
+
+    fn kilobytes_per_second(&self) -> f64 {
+        download_for(&mut self.connect(), DOWNLOAD).unwrap() as f64 / 1000.0 / DOWNLOAD.as_secs_f64()
+    }
+}

@@ -1,0 +1,88 @@
+//! A load generator: a crowd of peers that speak NTCP2 or SSU2 to one router under test, build
+//! real tunnels through it, and check what comes out.
+//!
+//! Run it on one thread, inside a sealed namespace.
+
+mod netdb;
+mod peer;
+mod traffic;
+mod tunnels;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use netdb::{absent_routers, strangers};
+use parking_lot::Mutex;
+use peer::Peer;
+use ramson_base::{Clock, Rng};
+use ramson_i2np::{Body, Message, MessageMut, MessageRef, Sink};
+use ramson_structures::RouterInfo;
+use ramson_structures::address::Style;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+pub use traffic::{Tally, Traffic};
+pub use tunnels::{Request, Role, Tunnel};
+
+/// How long an answer may take before it counts as lost.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Takes the messages that reach the peer with this index.
+type Listener = Box<dyn FnMut(usize, &mut [MessageMut<'_>]) + Send>;
+
+pub struct Crowd {
+    target: RouterInfo,
+    peers: Vec<Peer>,
+    listener: Arc<Mutex<Listener>>,
+    clock: Clock,
+    rng: Rng,
+}
+
+impl Crowd {
+    /// Makes `size` peers, which are not connected yet. Crowds that run side by side need
+    /// different numbers, from 0 to 3, to keep their addresses apart.
+    pub fn new(target: RouterInfo, style: Style, size: usize, number: u8) -> Self {
+        let (clock, mut rng) = (Clock::system(), Rng::from_os().unwrap());
+        let listener = Arc::new(Mutex::new(Box::new(|_, _: &mut [MessageMut<'_>]| {}) as Listener));
+        let peer = |index| Peer::start(number, index, style, &target, listener.clone(), &mut rng);
+        let peers = (0..size).map(peer).collect();
+        Self { target, peers, listener, clock, rng }
+    }
+
+    fn send(&mut self, from: usize, body: &impl Body) {
+        let message = Message::new(body, self.clock.now(), &mut self.rng);
+        self.peers[from].links.send(self.target.hash(), message.view());
+    }
+
+    /// Asks `count` questions, with at most `window` open at once, until all are answered or none
+    /// has been for a while. `is_answer` sees all that arrives. Returns how many were answered.
+    async fn interrogate(
+        &mut self,
+        count: usize,
+        window: usize,
+        mut ask: impl FnMut(&mut Self, usize),
+        mut is_answer: impl FnMut(usize, MessageRef<'_>) -> bool,
+    ) -> usize {
+        let (sender, mut arrivals) = mpsc::channel(1 << 16);
+        *self.listener.lock() = Box::new(move |peer, messages| {
+            messages.iter().for_each(|message| drop(sender.try_send((peer, message.to_vec()))));
+        });
+        let (mut asked, mut answered, mut lost) = (0, 0, 0);
+        let mut last_answer = self.clock.now().instant;
+        while answered + lost < count {
+            while asked < count && asked < answered + lost + window {
+                ask(self, asked);
+                asked += 1;
+            }
+            let left = PATIENCE.saturating_sub(self.clock.now().since(last_answer));
+            match timeout(left, arrivals.recv()).await {
+                Ok(Some((peer, message))) if is_answer(peer, message.view()) => answered += 1,
+                Ok(_) => continue,
+                // A router that answers nothing would otherwise take a time-out for each window.
+                Err(_) if answered == 0 => break,
+                Err(_) => lost = asked.saturating_sub(answered),
+            }
+            last_answer = self.clock.now().instant;
+        }
+        answered
+    }
+}

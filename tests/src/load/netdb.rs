@@ -1,0 +1,93 @@
+//! Loads for a floodfill: handshakes, stores and lookups.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use ramson_base::{Clock, Rng};
+use ramson_i2np::{
+    DatabaseLookup, DatabaseSearchReply, DatabaseStore, Entry, Kind, LookupKind, MessageRef, ReplyTo,
+};
+use ramson_structures::{Caps, Hash, NetId, Read, RouterInfo, RouterKeys};
+use ramson_transport::{ntcp2, ssu2};
+
+use super::Crowd;
+use super::peer::OFFER;
+
+const HANDSHAKES_AT_ONCE: usize = 32;
+const LOOKUPS_AT_ONCE: usize = 128;
+/// Stores draw no answer, so a lookup follows this many, to show that they have been read.
+const STORES_AT_ONCE: usize = 64;
+
+/// Validly signed routers with both transports, at addresses where nothing listens.
+/// `caps` is given each one's index.
+pub fn absent_routers(count: usize, net: NetId, caps: fn(usize) -> &'static str) -> Vec<RouterInfo> {
+    let (clock, rng) = (Clock::system(), &mut Rng::from_os().unwrap());
+    let router = |index: usize| {
+        let at = SocketAddr::from(([198, 18, 160 + (index / 250 % 96) as u8, 1 + (index % 250) as u8], 9));
+        let addresses = [
+            ntcp2::Keys::random(rng).listening_address(at, None),
+            ssu2::Keys::random(rng).listening_address(at, OFFER, false),
+        ];
+        let caps = Caps::from_letters(caps(index));
+        RouterInfo::sign(&RouterKeys::random(rng), net, caps, &addresses, clock.now().wall).unwrap()
+    };
+    (0..count).map(router).collect()
+}
+
+/// Keys that no floodfill holds.
+pub fn strangers(count: usize) -> Vec<Hash> {
+    let mut rng = Rng::from_os().unwrap();
+    (0..count).map(|_| Hash(rng.array())).collect()
+}
+
+impl Crowd {
+    /// Connects every peer. One counts once the target, a floodfill, has answered its lookup.
+    pub async fn connect(&mut self) -> usize {
+        let keys = strangers(self.peers.len());
+        let ask = |crowd: &mut Self, peer| crowd.ask(peer, keys[peer]);
+        let is_answer = |peer: usize, message: MessageRef<'_>| answer(message) == Some((keys[peer], false));
+        self.interrogate(keys.len(), HANDSHAKES_AT_ONCE, ask, is_answer).await
+    }
+
+    pub async fn store(&mut self, routers: &[RouterInfo]) {
+        let groups: Vec<_> = routers.chunks(STORES_AT_ONCE).collect();
+        let keys = strangers(groups.len());
+        let ask = |crowd: &mut Self, group: usize| {
+            let peer = group % crowd.peers.len();
+            for info in groups[group] {
+                crowd.send(peer, &DatabaseStore::new(&Entry::Router(info.clone()), None));
+            }
+            crowd.ask(peer, keys[group]);
+        };
+        let is_answer = |_, message: MessageRef<'_>| answer(message).is_some_and(|(key, _)| keys.contains(&key));
+        self.interrogate(groups.len(), 2, ask, is_answer).await;
+    }
+
+    /// Looks up routers, no two the same. Returns how many lookups were answered, and how many
+    /// of those with the router.
+    pub async fn look_up(&mut self, keys: &[Hash]) -> (usize, usize) {
+        let (mut open, mut found) = (HashSet::<_>::from_iter(keys.iter().copied()), 0);
+        let ask = |crowd: &mut Self, index: usize| crowd.ask(index % crowd.peers.len(), keys[index]);
+        let is_answer = |_, message: MessageRef<'_>| {
+            let answer = answer(message).filter(|(key, _)| open.remove(key));
+            found += usize::from(answer.is_some_and(|(_, found)| found));
+            answer.is_some()
+        };
+        (self.interrogate(keys.len(), LOOKUPS_AT_ONCE, ask, is_answer).await, found)
+    }
+
+    fn ask(&mut self, peer: usize, key: Hash) {
+        let reply_to = ReplyTo { router: self.peers[peer].info.hash(), tunnel: None };
+        let kind = LookupKind::Router;
+        self.send(peer, &DatabaseLookup { key, kind, reply_to, exclude: Vec::new(), reply_key: None });
+    }
+}
+
+/// The key that a floodfill's answer is about, and whether it found it.
+fn answer(message: MessageRef<'_>) -> Option<(Hash, bool)> {
+    match message.header.kind {
+        Kind::DATABASE_STORE => Some((DatabaseStore::parse(message.body).ok()?.key, true)),
+        Kind::DATABASE_SEARCH_REPLY => Some((DatabaseSearchReply::parse(message.body).ok()?.key, false)),
+        _ => None,
+    }
+}

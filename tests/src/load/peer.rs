@@ -1,0 +1,121 @@
+//! One member of a crowd: an identity and a transport, with no router behind them.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use ramson_base::{Clock, Rng};
+use ramson_i2np::MessageMut;
+use ramson_structures::address::{AddressBuf, Paths, Style};
+use ramson_structures::{Caps, RouterHash, RouterInfo, RouterKeys};
+use ramson_transport::ntcp2::{self, Ntcp2};
+use ramson_transport::ssu2::{self, Mtu, Offer, Ssu2};
+use ramson_transport::{BoxFuture, Dialler, Inbox, Links, Transport, Upstream, reachability};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use super::Listener;
+
+const PORT: u16 = 30_000;
+pub(super) const OFFER: Offer = Offer { mtu: Mtu::MAX, kem: None };
+
+pub(super) struct Peer {
+    pub(super) info: RouterInfo,
+    pub(super) links: Arc<Links>,
+    _tasks: JoinSet<()>,
+}
+
+impl Peer {
+    /// It dials the target when it first has something to send.
+    pub(super) fn start(
+        crowd: u8,
+        index: usize,
+        style: Style,
+        target: &RouterInfo,
+        listener: Arc<Mutex<Listener>>,
+        rng: &mut Rng,
+    ) -> Self {
+        // Routers limit what one address may do, so each peer has its own.
+        let host = IpAddr::from([198, 18, 64 + 24 * crowd + (index / 250) as u8, 1 + (index % 250) as u8]);
+        let (at, clock, identity) = (SocketAddr::new(host, PORT), Clock::system(), RouterKeys::random(rng));
+        let (tcp_keys, udp_keys) = (ntcp2::Keys::random(rng), ssu2::Keys::random(rng));
+        let address: AddressBuf = match style {
+            Style::Ntcp2 => tcp_keys.listening_address(at, None),
+            Style::Ssu2 => udp_keys.listening_address(at, OFFER, false),
+        };
+        // It says that it takes no tunnels, so that the target builds none of its own through it.
+        let caps = Caps::from_letters("LRG");
+        let info = RouterInfo::sign(&identity, target.net_id(), caps, &[address], clock.now().wall).unwrap();
+
+        let (links, wanted) = Links::new(info.hash(), 4);
+        let upstream = Arc::new(Ear { index, target: target.clone(), listener });
+        let (us, mut tasks) = (watch::channel(info.clone()).1, JoinSet::new());
+        let transport: Arc<dyn Transport> = match style {
+            Style::Ntcp2 => {
+                let settings = ntcp2::Settings { keys: tcp_keys, kem: None, bind: Some(host), private: true };
+                Ntcp2::new(settings, us, links.clone(), upstream.clone(), clock.clone(), rng.fork())
+            }
+            Style::Ssu2 => {
+                let (ssu2, task) = Ssu2::new(ssu2::Parts {
+                    settings: ssu2::Settings { keys: udp_keys, identity, mtu: Mtu::MAX, private: true },
+                    sockets: vec![ssu2::Socket::bind(at).unwrap()],
+                    reachability: reachability::Settings {
+                        versions: Paths::of_ip(host),
+                        host: Some(host),
+                        port: PORT,
+                        private: true,
+                        hidden: false,
+                    },
+                    mapping: watch::channel(None).1,
+                    us,
+                    links: links.clone(),
+                    upstream: upstream.clone(),
+                    clock: clock.clone(),
+                    rng: rng.fork(),
+                });
+                tasks.spawn(task);
+                ssu2
+            }
+        };
+        tasks.spawn(Dialler { links: links.clone(), upstream, transports: vec![transport], clock }.run(wanted));
+        Self { info, links, _tasks: tasks }
+    }
+}
+
+/// Knows only the target, and passes on what that sends.
+#[derive(Clone)]
+struct Ear {
+    index: usize,
+    target: RouterInfo,
+    listener: Arc<Mutex<Listener>>,
+}
+
+impl Upstream for Ear {
+    fn inbox(&self, _: RouterHash) -> Box<dyn Inbox> {
+        Box::new(self.clone())
+    }
+
+    fn learn(&self, _: RouterInfo) {}
+
+    fn find(&self, router: RouterHash) -> BoxFuture<Option<RouterInfo>> {
+        Box::pin(std::future::ready((router == self.target.hash()).then(|| self.target.clone())))
+    }
+
+    fn dialled(&self, _: RouterHash, _: bool) {}
+
+    fn sample(&self, _: &dyn Fn(&RouterInfo) -> bool) -> Option<RouterInfo> {
+        None
+    }
+
+    fn admits(&self, _: &RouterInfo, _: IpAddr) -> bool {
+        true
+    }
+
+    fn clock_offset(&self, _: IpAddr, _: i64) {}
+}
+
+impl Inbox for Ear {
+    fn receive(&mut self, messages: &mut [MessageMut<'_>]) {
+        self.listener.lock()(self.index, messages);
+    }
+}

@@ -1,0 +1,219 @@
+//! Keeping tunnels full, and checking every message that comes out of them.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use ramson_base::{Budget, Now};
+use ramson_i2np::{Garlic, Header, Kind, Message, MessageId, MessageMut, Sink, TunnelData, TunnelGateway};
+use ramson_structures::{Read, Reader, TunnelId};
+use ramson_tunnel::Delivery;
+use ramson_tunnel::fragment::{Packer, Reassembler};
+use rand::RngExt;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use super::{Crowd, PATIENCE, Role, Tunnel};
+use crate::sam::content;
+
+/// A full streaming packet in its garlic, with the standard header. It takes two tunnel messages.
+const GARLIC_LEN: usize = 1950;
+/// Where a message holds its serial number. In a garlic, that is behind the header and length.
+const SERIAL: std::ops::Range<usize> = 24..32;
+
+/// What has become of the bytes that were sent.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub arrived: usize,
+    pub lost: usize,
+}
+
+/// Messages for tunnels that are chosen at random, one message at a time.
+pub struct Traffic {
+    tunnels: Arc<[Tunnel]>,
+    ledger: Arc<Mutex<Ledger>>,
+    news: Arc<Notify>,
+    message: Vec<u8>,
+    packer: Packer,
+}
+
+/// Which messages are on their way.
+#[derive(Default)]
+struct Ledger {
+    /// The serial number of the first.
+    first: u64,
+    /// When each was sent, unless it has arrived.
+    sent: VecDeque<Option<Instant>>,
+    flying: usize,
+    tally: Tally,
+}
+
+impl Traffic {
+    /// The tunnels must all be of one role.
+    pub fn new(crowd: &mut Crowd, tunnels: Vec<Tunnel>) -> Self {
+        let message = match tunnels[0].role {
+            Role::Participant => content(TunnelData::DATA_LEN),
+            Role::Gateway | Role::Endpoint => {
+                let garlic = Garlic(&content(GARLIC_LEN - Header::STANDARD_LEN - 4));
+                Message::new(&garlic, crowd.clock.now(), &mut crowd.rng).to_standard().unwrap()
+            }
+        };
+        let traffic = Self {
+            tunnels: tunnels.into(),
+            ledger: Arc::default(),
+            news: Arc::default(),
+            message,
+            packer: Packer::default(),
+        };
+        let (mut checker, clock) = (Checker::new(&traffic), crowd.clock.clone());
+        *crowd.listener.lock() = Box::new(move |peer, messages| checker.check(peer, messages, clock.now()));
+        traffic
+    }
+
+    /// Keeps `window` bytes on their way, so that the target always has work and sets the pace.
+    pub async fn saturate(&mut self, crowd: &mut Crowd, window: usize, time: Duration) -> Tally {
+        self.run(crowd, time, |_, flying| window.saturating_sub(flying)).await
+    }
+
+    /// Sends `rate` bytes a second, whatever becomes of them.
+    pub async fn offer(&mut self, crowd: &mut Crowd, rate: usize, time: Duration) -> Tally {
+        let (len, mut sent) = (self.message.len(), 0);
+        let due = |elapsed: Duration, _| {
+            let due = (((rate as f64 * elapsed.as_secs_f64()) as usize).saturating_sub(sent)) / len * len;
+            sent += due;
+            due
+        };
+        self.run(crowd, time, due).await
+    }
+
+    /// `due` is given the time so far and the bytes on their way, and says how many to send.
+    async fn run(&mut self, crowd: &mut Crowd, time: Duration, mut due: impl FnMut(Duration, usize) -> usize) -> Tally {
+        let (start, len) = (crowd.clock.now().instant, self.message.len());
+        self.ledger.lock().tally = Tally::default();
+        loop {
+            let now = crowd.clock.now();
+            let serials = {
+                let mut ledger = self.ledger.lock();
+                ledger.write_off(len, now);
+                if now.since(start) >= time {
+                    return ledger.tally;
+                }
+                let count = due(now.since(start), ledger.flying * len) / len;
+                ledger.open(count, now)
+            };
+            serials.for_each(|serial| self.send(crowd, serial, now));
+            let _ = timeout(Duration::from_millis(5), self.news.notified()).await;
+        }
+    }
+
+    fn send(&mut self, crowd: &mut Crowd, serial: u64, now: Now) {
+        let Crowd { rng, peers, target, .. } = crowd;
+        let tunnel = &self.tunnels[rng.random_range(0..self.tunnels.len())];
+        let (links, [id, next_id]) = (&peers[tunnel.from].links, tunnel.ids);
+        self.message[SERIAL].copy_from_slice(&serial.to_be_bytes());
+        match tunnel.role {
+            Role::Participant => {
+                let mut body = [0; TunnelData::LEN];
+                body[..4].copy_from_slice(&id.get().to_be_bytes());
+                body[4..].copy_from_slice(&self.message);
+                let header = Header::new(Kind::TUNNEL_DATA, MessageId::random(rng), now);
+                links.send(target.hash(), Message { header, body: &body });
+            }
+            Role::Gateway => {
+                let gateway = TunnelGateway { tunnel: id, message: &self.message };
+                links.send(target.hash(), Message::new(&gateway, now, rng).view());
+            }
+            Role::Endpoint => {
+                // The message's own expiry and ID, which an endpoint may look at.
+                self.message[1..5].copy_from_slice(&(serial as u32).to_be_bytes());
+                let expires = Header::new(Kind::GARLIC, MessageId(1), now).expires;
+                self.message[5..13].copy_from_slice(&expires.millis().to_be_bytes());
+                self.packer.clear();
+                self.packer.push(Delivery::Tunnel(peers[tunnel.to].info.hash(), next_id), &self.message, rng);
+                self.packer.close(rng);
+                self.packer.packed().for_each(|packed| tunnel.key.decrypt(packed.into_data()));
+                let mut messages = self.packer.packed().map(|packed| packed.into_message(id, now, rng));
+                links.send_all(target.hash(), &mut messages);
+            }
+        }
+    }
+}
+
+impl Ledger {
+    fn open(&mut self, count: usize, now: Now) -> std::ops::Range<u64> {
+        let next = self.first + self.sent.len() as u64;
+        self.sent.extend(std::iter::repeat_n(Some(now.instant), count));
+        self.flying += count;
+        next..next + count as u64
+    }
+
+    /// A repeat, or a message that has been written off, does not count.
+    fn arrived(&mut self, serial: u64, len: usize) {
+        let index = serial.checked_sub(self.first);
+        if index.and_then(|index| self.sent.get_mut(index as usize)?.take()).is_some() {
+            self.flying -= 1;
+            self.tally.arrived += len;
+        }
+    }
+
+    fn write_off(&mut self, len: usize, now: Now) {
+        while let Some(sent) = self.sent.pop_front_if(|sent| sent.is_none_or(|at| now.since(at) > PATIENCE)) {
+            self.first += 1;
+            if sent.is_some() {
+                self.flying -= 1;
+                self.tally.lost += len;
+            }
+        }
+    }
+}
+
+/// The far end of the tunnels.
+struct Checker {
+    tunnels: Arc<[Tunnel]>,
+    /// By the peer and its name for the tunnel.
+    ends: HashMap<(usize, TunnelId), (usize, Reassembler)>,
+    expected: Vec<u8>,
+    ledger: Arc<Mutex<Ledger>>,
+    news: Arc<Notify>,
+}
+
+impl Checker {
+    fn new(Traffic { tunnels, ledger, news, message, .. }: &Traffic) -> Self {
+        let budget = Budget::new(1 << 30);
+        let end = |(index, tunnel): (usize, &Tunnel)| ((tunnel.to, tunnel.ids[1]), (index, Reassembler::new(budget.share())));
+        Self {
+            ends: tunnels.iter().enumerate().map(end).collect(),
+            tunnels: tunnels.clone(),
+            expected: message[SERIAL.end..].to_vec(),
+            ledger: ledger.clone(),
+            news: news.clone(),
+        }
+    }
+
+    fn check(&mut self, peer: usize, messages: &mut [MessageMut<'_>], now: Now) {
+        let mut ledger = self.ledger.lock();
+        let mut arrived = |message: &[u8]| {
+            assert!(message[SERIAL.end..] == self.expected, "a relayed message is corrupt");
+            ledger.arrived(u64::from_be_bytes(message[SERIAL].try_into().unwrap()), message.len());
+        };
+        for Message { header, body } in messages {
+            // What else the target sends, and what is left of an earlier load, has no end here.
+            let id = Reader::new(body).read().ok();
+            let Some((index, reassembler)) = id.and_then(|id| self.ends.get_mut(&(peer, id))) else { continue };
+            let tunnel = &self.tunnels[*index];
+            if tunnel.role == Role::Endpoint {
+                assert_eq!(header.kind, Kind::TUNNEL_GATEWAY);
+                arrived(TunnelGateway::parse(body).unwrap().message);
+                continue;
+            }
+            let data = TunnelData::new(body).unwrap().data;
+            tunnel.key.decrypt(data);
+            match tunnel.role {
+                Role::Participant => arrived(data),
+                _ => reassembler.receive(data, now, |_, message| arrived(message)).unwrap(),
+            }
+        }
+        self.news.notify_one();
+    }
+}
