@@ -23,8 +23,12 @@ impl<T: Hash + Eq> Recent<T> {
     /// Records `value`. False if it is a duplicate.
     #[must_use]
     pub fn insert(&mut self, value: T, now: Now) -> bool {
-        if self.is_full() || self.turn_at.is_none_or(|at| now.has_reached(at)) {
-            self.old = std::mem::take(&mut self.new);
+        let full = self.is_full();
+        if full || self.turn_at.is_none_or(|at| now.has_reached(at)) {
+            std::mem::swap(&mut self.old, &mut self.new);
+            self.new.clear();
+            // A busy filter would only grow again.
+            self.new.shrink_to(if full { self.cap } else { 0 });
             self.turn_at = Some(now.after(self.window));
         }
         !self.old.contains(&value) && self.new.insert(value)

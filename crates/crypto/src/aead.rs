@@ -1,19 +1,41 @@
 //! ChaCha20-Poly1305 with Noise's counter nonces.
 
+#[cfg(target_arch = "x86_64")]
+use crate::wide::Wide;
 use crate::{Error, Key, backend};
 
 pub const TAG_LEN: usize = 16;
 
-pub struct Aead(backend::Aead);
+pub struct Aead(Kernel);
+
+enum Kernel {
+    Library(Box<backend::Aead>),
+    #[cfg(target_arch = "x86_64")]
+    Wide(Wide, Key),
+}
 
 impl Aead {
     pub fn new(key: &Key) -> Self {
-        Self(backend::Aead::new(key))
+        #[cfg(target_arch = "x86_64")]
+        if let Some(wide) = Wide::detect() {
+            return Self(Kernel::Wide(wide, key.clone()));
+        }
+        Self::from_library(key)
+    }
+
+    /// Passes over any faster kernel, for comparison.
+    pub fn from_library(key: &Key) -> Self {
+        Self(Kernel::Library(backend::Aead::new(key).into()))
     }
 
     /// Encrypts `buffer[start..]` in place and appends the tag.
     pub fn seal(&self, counter: u64, ad: &[u8], buffer: &mut Vec<u8>, start: usize) {
-        let tag = self.0.seal(nonce(counter), ad, &mut buffer[start..]);
+        let data = &mut buffer[start..];
+        let tag = match &self.0 {
+            Kernel::Library(aead) => aead.seal(nonce(counter), ad, data),
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Wide(wide, key) => wide.seal(key, nonce(counter), ad, data),
+        };
         buffer.extend_from_slice(&tag);
     }
 
@@ -24,7 +46,11 @@ impl Aead {
         ad: &[u8],
         sealed: &'a mut [u8],
     ) -> Result<&'a mut [u8], Error> {
-        self.0.open(nonce(counter), ad, sealed)
+        match &self.0 {
+            Kernel::Library(aead) => aead.open(nonce(counter), ad, sealed),
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Wide(wide, key) => wide.open(key, nonce(counter), ad, sealed),
+        }
     }
 }
 
@@ -41,7 +67,11 @@ mod tests {
 
     #[test]
     fn any_change_or_cut_is_refused() {
-        let aead = Aead::new(&Key::new([7; 32]));
+        let key = Key::new([7; 32]);
+        [Aead::new(&key), Aead::from_library(&key)].iter().for_each(check_refusals);
+    }
+
+    fn check_refusals(aead: &Aead) {
         let mut sealed = b"plain".to_vec();
         aead.seal(3, b"ad", &mut sealed, 0);
         assert_eq!(aead.open(3, b"ad", &mut sealed.clone()).unwrap(), b"plain");

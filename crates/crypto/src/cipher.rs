@@ -12,6 +12,22 @@ pub fn chacha20(key: &[u8; 32], nonce: &[u8; 12], data: &mut [u8]) {
     cipher.apply_keystream(data);
 }
 
+/// How many masks are made at once.
+pub const LANES: usize = 16;
+pub type Masks = [[u8; 8]; LANES];
+
+/// The first eight bytes of [`chacha20`]'s stream under each of up to [`LANES`] nonces.
+pub fn masks(key: &[u8; 32], nonces: impl Iterator<Item = [u8; 12]>) -> Masks {
+    let (mut lanes, mut masks) = ([[0; 12]; LANES], Masks::default());
+    let count = lanes.iter_mut().zip(nonces).map(|(lane, nonce)| *lane = nonce).count();
+    #[cfg(target_arch = "x86_64")]
+    if let Some(wide) = crate::wide::Wide::detect() {
+        return wide.masks(key, &lanes);
+    }
+    masks.iter_mut().zip(&lanes[..count]).for_each(|(mask, nonce)| chacha20(key, nonce, mask));
+    masks
+}
+
 pub fn aes_cbc_encrypt(key: &[u8; 32], iv: &[u8; 16], blocks: &mut [[u8; 16]]) {
     cbc::Encryptor::<Aes256Enc>::new(key.into(), iv.into())
         .encrypt_blocks(Block::cast_slice_from_core_mut(blocks));
@@ -25,6 +41,16 @@ pub fn aes_cbc_decrypt(key: &[u8; 32], iv: &[u8; 16], blocks: &mut [[u8; 16]]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_mask_is_the_start_of_its_stream() {
+        let mut rng = ramson_base::Rng::insecure(1);
+        let (key, nonces): (_, [_; LANES]) = (rng.array(), std::array::from_fn(|_| rng.array()));
+        for (mut mask, nonce) in masks(&key, nonces.into_iter()).into_iter().zip(nonces) {
+            chacha20(&key, &nonce, &mut mask);
+            assert_eq!(mask, [0; 8]);
+        }
+    }
 
     /// RFC 8439, section 2.4.2, whose counter is 1.
     #[test]

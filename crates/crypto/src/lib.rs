@@ -19,6 +19,10 @@ pub mod x25519;
 #[cfg_attr(not(feature = "aws-lc"), path = "backend/rust.rs")]
 mod backend;
 
+#[cfg(target_arch = "x86_64")]
+#[expect(unsafe_code, reason = "the SIMD kernels")]
+mod wide;
+
 pub use hash::{Key, hkdf, sha256};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

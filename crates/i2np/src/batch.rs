@@ -1,4 +1,4 @@
-use ramson_structures::{Read, Reader, block};
+use ramson_structures::{Read, Reader, RouterHash, block};
 
 use crate::{Header, Message, MessageMut, MessageRef};
 
@@ -15,6 +15,10 @@ impl Batch {
     pub const OVERHEAD: usize = block::HEADER_LEN + Header::SHORT_LEN;
     /// The largest body that an NTCP2 frame holds.
     pub const MAX_BODY: usize = 65_519 - Self::OVERHEAD;
+
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self(Vec::with_capacity(bytes))
+    }
 
     /// Appends a message, unless no transport could carry it.
     pub fn push(&mut self, message: MessageRef<'_>) {
@@ -53,6 +57,18 @@ impl Batch {
         })
     }
 
+    /// Its messages, as having come from a peer.
+    pub fn arrival(&mut self, from: RouterHash) -> Arrival<'_> {
+        let mut messages = Vec::with_capacity(Self::likely_count(self.len()));
+        messages.extend(self.iter_mut());
+        Arrival::new(from, messages)
+    }
+
+    /// Room for the messages in so many bytes, if most of them are tunnel messages.
+    pub fn likely_count(len: usize) -> usize {
+        len / 1024 + 1
+    }
+
     pub fn iter_mut(&mut self) -> impl Iterator<Item = MessageMut<'_>> {
         block::split(&mut self.0).filter_map(|block| Message::from_short(block.ok()?.1).ok())
     }
@@ -61,8 +77,28 @@ impl Batch {
 impl<'a> FromIterator<MessageRef<'a>> for Batch {
     fn from_iter<I: IntoIterator<Item = MessageRef<'a>>>(messages: I) -> Self {
         let mut batch = Self::default();
-        messages.into_iter().for_each(|message| batch.push(message));
+        batch.extend(messages);
         batch
+    }
+}
+
+impl<'a> Extend<MessageRef<'a>> for Batch {
+    fn extend<I: IntoIterator<Item = MessageRef<'a>>>(&mut self, messages: I) {
+        messages.into_iter().for_each(|message| self.push(message));
+    }
+}
+
+/// Messages that have come together from one peer, still in the buffer that they came in.
+pub struct Arrival<'a> {
+    pub from: RouterHash,
+    pub messages: Vec<MessageMut<'a>>,
+    /// Set by whoever takes them, if any was for one of our own tunnels.
+    pub own: bool,
+}
+
+impl<'a> Arrival<'a> {
+    pub fn new(from: RouterHash, messages: Vec<MessageMut<'a>>) -> Self {
+        Self { from, messages, own: false }
     }
 }
 

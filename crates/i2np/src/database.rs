@@ -85,11 +85,16 @@ pub struct DatabaseStore {
 
 impl DatabaseStore {
     const ROUTER_INFO: u8 = 0;
+    /// A RouterInfo up to this size fills one tunnel message however it is framed, and to
+    /// compress it would be most of the cost of a lookup. i2pd leaves these alone too.
+    const SMALL: usize = 880;
 
     pub fn new(entry: &Entry, ack: Option<Ack>) -> Self {
         let (store_type, data) = match entry {
             Entry::Router(info) => {
-                let gzip = gzip::compress(gzip::PLAIN, info.as_bytes());
+                let frame =
+                    if info.as_bytes().len() <= Self::SMALL { gzip::store } else { gzip::compress };
+                let gzip = frame(gzip::PLAIN, info.as_bytes());
                 (Self::ROUTER_INFO, [&(gzip.len() as u16).to_be_bytes()[..], &gzip].concat())
             }
             Entry::LeaseSet(set) => (set.store_type() as u8, set.as_bytes().to_vec()),

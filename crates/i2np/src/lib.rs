@@ -11,7 +11,7 @@ pub mod gzip;
 mod message;
 mod simple;
 
-pub use batch::Batch;
+pub use batch::{Arrival, Batch};
 pub use build::Records;
 pub use database::{
     Ack, DatabaseLookup, DatabaseSearchReply, DatabaseStore, Entry, LookupKind, ReplyCipher,

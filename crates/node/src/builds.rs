@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ramson_base::{Clock, sleep_until};
 use ramson_i2np::Message;
 use ramson_structures::RouterHash;
-use ramson_transport::Links;
+use ramson_transport::{Links, Priority};
 use ramson_tunnel::transit::Transit;
 use tokio::sync::mpsc;
 use tracing::debug;
@@ -23,7 +23,8 @@ pub(crate) async fn run(
             () = sleep_until(transit.deadline()) => transit.expire(clock.now()),
             request = queue.recv() => {
                 let Some((from, message)) = request else { return };
-                match transit.request(from, &message, &*links, clock.now()) {
+                let now = clock.now();
+                match transit.request(from, &message, &links.for_others(Priority::Service, now), now) {
                     Ok(()) => debug!(kind = ?message.header.kind, "answered a build request"),
                     Err(error) => debug!(%error, "dropped a build request"),
                 }

@@ -11,7 +11,7 @@ use ramson_i2np::{
 };
 use ramson_netdb::{Event, Floodfill, Lookups, Publisher, Routers, Wanted};
 use ramson_structures::{Error, Hash, Read, RouterHash, RouterInfo, RouterKeys};
-use ramson_transport::Links;
+use ramson_transport::{Links, Priority};
 use ramson_tunnel::pool::{self, Arrival, Escort, Ground, Pool, Shape};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{debug, info};
@@ -164,12 +164,13 @@ impl Directory {
     }
 
     fn serve(&mut self, from: RouterHash, message: Message, now: Now) -> Result<(), Error> {
+        let sink = self.links.for_others(Priority::Service, now);
         match (message.header.kind, &mut self.floodfill) {
             (kind, _) if Records::reply_kind(kind).is_some() => {
                 drop(self.builds.try_send((from, message)))
             }
             (Kind::DATABASE_STORE, Some(floodfill)) => {
-                floodfill.store(&DatabaseStore::parse(&message.body)?, &*self.links, now)?
+                floodfill.store(&DatabaseStore::parse(&message.body)?, &sink, now)?
             }
             (Kind::DATABASE_STORE, None) => {
                 if let Entry::Router(info) = DatabaseStore::parse(&message.body)?.verify()? {
@@ -178,7 +179,7 @@ impl Directory {
             }
             (Kind::DATABASE_LOOKUP, Some(floodfill)) => {
                 let us = self.us.borrow().clone();
-                floodfill.lookup(&DatabaseLookup::parse(&message.body)?, &us, &*self.links, now)?;
+                floodfill.lookup(&DatabaseLookup::parse(&message.body)?, &us, &sink, now)?;
             }
             (Kind(kind), _) => return Err(Error::Unsupported("message type", kind.into())),
         }

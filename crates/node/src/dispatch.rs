@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use crate::timekeeper::Sample;
 use parking_lot::Mutex;
-use ramson_base::{Clock, Rate, Rng};
-use ramson_i2np::{Kind, Message, MessageMut};
+use ramson_base::{Clock, Now, Rate, Rng};
+use ramson_i2np::{Arrival, Kind, Message, MessageMut};
 use ramson_netdb::Routers;
 use ramson_structures::{RouterHash, RouterInfo};
-use ramson_transport::{BoxFuture, Inbox, Links, Upstream};
+use ramson_transport::{BoxFuture, Inbox, Links, Priority, Upstream};
 use ramson_tunnel::Switchboard;
 use ramson_tunnel::peers::Profiles;
 use ramson_tunnel::transit::Relay;
@@ -49,11 +49,10 @@ struct Host {
 }
 
 impl Upstream for Host {
-    fn inbox(&self, from: RouterHash) -> Box<dyn Inbox> {
-        let relay = Relay::new(self.dispatch.board.clone(), from, self.rng.lock().fork());
+    fn inbox(&self) -> Box<dyn Inbox> {
+        let relay = Relay::new(self.dispatch.board.clone(), self.rng.lock().fork());
         Box::new(LinkInbox {
             dispatch: self.dispatch.clone(),
-            from,
             relay,
             heard: Rate::new(Duration::from_secs(1), 1),
         })
@@ -102,21 +101,27 @@ impl Upstream for Host {
 
 struct LinkInbox {
     dispatch: Arc<Dispatch>,
-    from: RouterHash,
     relay: Relay,
     /// Keeps the profiles' lock off the data path.
     heard: Rate,
 }
 
 impl Inbox for LinkInbox {
-    fn receive(&mut self, messages: &mut [MessageMut<'_>]) {
-        let Dispatch { board, links, profiles, builds, messages: others, clock, .. } =
-            &*self.dispatch;
+    fn receive(&mut self, arrivals: &mut [Arrival<'_>]) {
+        let Dispatch { links, profiles, clock, .. } = &*self.dispatch;
         let now = clock.now();
-        if self.heard.allow(now) && self.from != links.us() {
+        if arrivals.iter().any(|arrival| arrival.from != links.us()) && self.heard.allow(now) {
             profiles.heard(now);
         }
-        self.relay.receive(messages, &**links, now);
+        self.relay.receive(arrivals, &links.for_others(Priority::Transit, now), now);
+        arrivals.iter().for_each(|arrival| self.dispatch.queue(arrival, now));
+    }
+}
+
+impl Dispatch {
+    /// Queues the messages that are for the router itself.
+    fn queue(&self, &Arrival { from, ref messages, .. }: &Arrival<'_>, now: Now) {
+        let Self { board, builds, messages: others, .. } = self;
 
         let for_us = |message: &&MessageMut<'_>| {
             !Relay::handles(message.header.kind)
@@ -125,14 +130,12 @@ impl Inbox for LinkInbox {
         };
         for message in messages.iter().filter(for_us).map(Message::to_vec) {
             let (queue, message) = match message.header.kind {
-                Kind::SHORT_TUNNEL_BUILD => {
-                    (builds, board.claim_build_reply(self.from, message, now))
-                }
+                Kind::SHORT_TUNNEL_BUILD => (builds, board.claim_build_reply(from, message, now)),
                 Kind::TUNNEL_BUILD | Kind::VARIABLE_TUNNEL_BUILD => (builds, Some(message)),
                 _ => (others, Some(message)),
             };
             if let Some(message) = message {
-                let _ = queue.try_send((self.from, message));
+                let _ = queue.try_send((from, message));
             }
         }
     }

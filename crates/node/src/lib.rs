@@ -94,7 +94,7 @@ impl Node {
             Routers::new(keys.hash(), settings.net_id, settings.private, Routers::DEFAULT_CAP);
         routers.blocked = settings.blocked.clone();
         let routers = Arc::new(routers);
-        let (links, dials) = Links::new(keys.hash(), connection_limit());
+        let (links, dials) = Links::new(keys.hash(), connection_limit(), 64 << 20);
         let (board, profiles) = (Arc::<Switchboard>::default(), Arc::<Profiles>::default());
 
         let (builds, build_queue) = mpsc::channel(QUEUE_LEN);

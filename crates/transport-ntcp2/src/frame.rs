@@ -141,7 +141,8 @@ pub struct Received<'a> {
 impl Opener {
     /// Decrypts, in place, every whole frame at the start of `buffer`. An error ends the session.
     pub fn open<'a>(&mut self, mut buffer: &'a mut [u8]) -> Result<Received<'a>, Error> {
-        let mut received = Received::default();
+        let messages = Vec::with_capacity(Batch::likely_count(buffer.len()));
+        let mut received = Received { messages, ..Received::default() };
         while let (Some(masked), None) = (buffer.get(..2), received.termination) {
             let masked = u16::parse(masked)?;
             let len =

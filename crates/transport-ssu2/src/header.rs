@@ -6,7 +6,7 @@
 use bytes::BufMut;
 use ramson_base::Rng;
 use ramson_crypto::aead::{Aead, TAG_LEN};
-use ramson_crypto::cipher::chacha20;
+use ramson_crypto::cipher::{LANES, chacha20, masks};
 use ramson_crypto::kem::Kem;
 use ramson_crypto::{Key, hfs};
 use ramson_structures::{NetId, Reader};
@@ -87,7 +87,11 @@ pub(crate) struct Short {
 impl Short {
     /// Reads the rest of a masked header whose first half gave `to`.
     pub(crate) fn peek(packet: &[u8], to: ConnectionId, key: &[u8; 32]) -> Self {
-        let [a, b, c, d, kind, flags @ ..] = masked_half(packet, 1, key);
+        Self::read(to, masked_half(packet, 1, key))
+    }
+
+    /// The same, given the unmasked second half.
+    pub(crate) fn read(to: ConnectionId, [a, b, c, d, kind, flags @ ..]: Half) -> Self {
         Self { to, number: u32::from_be_bytes([a, b, c, d]), kind: Kind(kind), flags }
     }
 
@@ -188,10 +192,25 @@ impl Long {
     }
 }
 
-/// One half of the first 16 bytes, with its mask put on or taken off.
-fn masked_half(packet: &[u8], half: usize, key: &[u8; 32]) -> [u8; 8] {
-    let (nonces, _) = packet[packet.len() - 24..].as_chunks();
-    let mut bytes = packet.as_chunks().0[half];
-    chacha20(key, &nonces[half], &mut bytes);
-    bytes
+/// One half of the first 16 bytes.
+pub(crate) type Half = [u8; 8];
+
+/// A half, with its mask put on or taken off.
+fn masked_half(packet: &[u8], half: usize, key: &[u8; 32]) -> Half {
+    masked_halves(std::iter::once(packet), half, key)[0]
+}
+
+/// The same for up to [`LANES`] packets, which may cost no more than for one.
+pub(crate) fn masked_halves<'a>(
+    packets: impl Iterator<Item = &'a [u8]> + Clone,
+    half: usize,
+    key: &[u8; 32],
+) -> [Half; LANES] {
+    let nonces = packets.clone().map(|packet| packet[packet.len() - 24..].as_chunks().0[half]);
+    let mut halves = masks(key, nonces);
+    for (mask, packet) in halves.iter_mut().zip(packets) {
+        *mask = (u64::from_ne_bytes(*mask) ^ u64::from_ne_bytes(packet.as_chunks().0[half]))
+            .to_ne_bytes();
+    }
+    halves
 }

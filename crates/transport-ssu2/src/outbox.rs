@@ -3,6 +3,9 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use ramson_base::Now;
+use ramson_crypto::cipher::LANES;
+
+use crate::header::masked_halves;
 
 /// What one system call with segmentation offload can take.
 const MAX_RUN_LEN: usize = 65_000;
@@ -13,6 +16,7 @@ const MAX_RUN_COUNT: usize = 64;
 pub struct Outbox {
     bytes: Vec<u8>,
     runs: Vec<(SocketAddr, usize, Range<usize>)>,
+    unmasked: Vec<Range<usize>>,
     /// Whether the last run may grow.
     open: bool,
 }
@@ -43,8 +47,35 @@ impl Outbox {
         self.write(to, |out| out.extend_from_slice(datagram));
     }
 
-    /// Adds the datagram that `write` appends, and returns its size.
-    pub(crate) fn write(&mut self, to: SocketAddr, write: impl FnOnce(&mut Vec<u8>)) -> usize {
+    /// Adds the data packet that `write` appends, and returns its size. [`Self::mask`] must follow.
+    pub(crate) fn write_unmasked(
+        &mut self,
+        to: SocketAddr,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) -> usize {
+        let len = self.write(to, write);
+        self.unmasked.push(self.bytes.len() - len..self.bytes.len());
+        len
+    }
+
+    /// Masks the headers of one session's packets, many at a time.
+    pub(crate) fn mask(&mut self, keys: [&[u8; 32]; 2]) {
+        for packets in self.unmasked.chunks(LANES) {
+            for (half, key) in keys.into_iter().enumerate() {
+                let halves = masked_halves(
+                    packets.iter().map(|packet| &self.bytes[packet.clone()]),
+                    half,
+                    key,
+                );
+                for (packet, bytes) in packets.iter().zip(halves) {
+                    self.bytes[packet.clone()].as_chunks_mut().0[half] = bytes;
+                }
+            }
+        }
+        self.unmasked.clear();
+    }
+
+    fn write(&mut self, to: SocketAddr, write: impl FnOnce(&mut Vec<u8>)) -> usize {
         let start = self.bytes.len();
         write(&mut self.bytes);
         let (end, len) = (self.bytes.len(), self.bytes.len() - start);

@@ -112,11 +112,11 @@ impl Dialler {
     fn loopback(&self) -> impl Future<Output = ()> + use<> {
         let us = self.links.us();
         let link = self.links.attach(us, Direction::Dialled, self.clock.now());
-        let mut inbox = self.upstream.inbox(us);
+        let mut inbox = self.upstream.inbox();
         async move {
-            let Some(link) = link else { return };
-            while let Outgoing::Messages(mut batch, _share) = link.next().await {
-                inbox.receive(&mut batch.iter_mut().collect::<Vec<_>>());
+            let Some(mut link) = link else { return };
+            while let Outgoing::Messages(mut batch, _share, _) = link.next().await {
+                inbox.receive(&mut [batch.arrival(us)]);
                 tokio::task::yield_now().await;
             }
         }

@@ -2,6 +2,7 @@
 //!
 //! Internal to ramson: this API may change in any release.
 
+mod bandwidth;
 mod dialler;
 mod limit;
 mod links;
@@ -14,12 +15,17 @@ mod tests;
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::time::Duration;
 
+pub use bandwidth::{Bandwidth, Limit, Throttle, Turn};
 pub use dialler::Dialler;
 pub use limit::connection_limit;
-pub use links::{Direction, Link, Links, Outgoing};
-use ramson_i2np::MessageMut;
+pub use links::{Direction, Link, Links, Outgoing, Priority};
+use ramson_i2np::Arrival;
 use ramson_structures::{RouterHash, RouterInfo};
+
+/// Under a limit, a link is read first for this long after it brought something for our tunnels.
+const OWN_FOR: Duration = Duration::from_secs(5);
 
 pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
@@ -48,8 +54,8 @@ pub enum DialError {
 
 /// The rest of the router, as links see it.
 pub trait Upstream: Send + Sync {
-    /// Where a new link's messages go.
-    fn inbox(&self, from: RouterHash) -> Box<dyn Inbox>;
+    /// Where the messages go that one task reads.
+    fn inbox(&self) -> Box<dyn Inbox>;
 
     /// A peer has shown us its RouterInfo.
     fn learn(&self, info: RouterInfo);
@@ -71,8 +77,8 @@ pub trait Upstream: Send + Sync {
     fn clock_offset(&self, ip: IpAddr, seconds: i64);
 }
 
-/// Takes one link's messages, on that link's task.
+/// Takes messages, on the task that read them.
 pub trait Inbox: Send {
     /// Must not wait. It may change the messages in place.
-    fn receive(&mut self, messages: &mut [MessageMut<'_>]);
+    fn receive(&mut self, arrivals: &mut [Arrival<'_>]);
 }

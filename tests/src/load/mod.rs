@@ -25,6 +25,7 @@ pub use tunnels::{Request, Role, Tunnel};
 
 /// How long an answer may take before it counts as lost.
 const PATIENCE: Duration = Duration::from_secs(3);
+const LULL: Duration = Duration::from_millis(5);
 
 /// Takes the messages that reach the peer with this index.
 type Listener = Box<dyn FnMut(usize, &mut [MessageMut<'_>]) + Send>;
@@ -54,11 +55,13 @@ impl Crowd {
     }
 
     /// Asks `count` questions, with at most `window` open at once, until all are answered or none
-    /// has been for a while. `is_answer` sees all that arrives. Returns how many were answered.
+    /// has been for a while. `is_answer` sees all that arrives. In a lull, the latest question is
+    /// repeated if `nag` is set. Returns how many were answered.
     async fn interrogate(
         &mut self,
         count: usize,
         window: usize,
+        nag: bool,
         mut ask: impl FnMut(&mut Self, usize),
         mut is_answer: impl FnMut(usize, MessageRef<'_>) -> bool,
     ) -> usize {
@@ -73,10 +76,15 @@ impl Crowd {
                 ask(self, asked);
                 asked += 1;
             }
-            let left = PATIENCE.saturating_sub(self.clock.now().since(last_answer));
-            match timeout(left, arrivals.recv()).await {
+            match timeout(LULL, arrivals.recv()).await {
                 Ok(Some((peer, message))) if is_answer(peer, message.view()) => answered += 1,
                 Ok(_) => continue,
+                Err(_) if self.clock.now().since(last_answer) < PATIENCE => {
+                    if nag {
+                        ask(self, asked - 1);
+                    }
+                    continue;
+                }
                 // A router that answers nothing would otherwise take a time-out for each window.
                 Err(_) if answered == 0 => break,
                 Err(_) => lost = asked.saturating_sub(answered),

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 
 use ramson_base::{Clock, Rng};
 use ramson_i2np::{
-    DatabaseLookup, DatabaseSearchReply, DatabaseStore, Entry, Kind, LookupKind, MessageRef, ReplyTo,
+    DatabaseLookup, DatabaseSearchReply, DatabaseStore, Entry, Kind, LookupKind, MessageRef,
+    ReplyTo,
 };
 use ramson_structures::{Caps, Hash, NetId, Read, RouterInfo, RouterKeys};
 use ramson_transport::{ntcp2, ssu2};
@@ -20,10 +21,17 @@ const STORES_AT_ONCE: usize = 64;
 
 /// Validly signed routers with both transports, at addresses where nothing listens.
 /// `caps` is given each one's index.
-pub fn absent_routers(count: usize, net: NetId, caps: fn(usize) -> &'static str) -> Vec<RouterInfo> {
+pub fn absent_routers(
+    count: usize,
+    net: NetId,
+    caps: fn(usize) -> &'static str,
+) -> Vec<RouterInfo> {
     let (clock, rng) = (Clock::system(), &mut Rng::from_os().unwrap());
     let router = |index: usize| {
-        let at = SocketAddr::from(([198, 18, 160 + (index / 250 % 96) as u8, 1 + (index % 250) as u8], 9));
+        let at = SocketAddr::from((
+            [198, 18, 160 + (index / 250 % 96) as u8, 1 + (index % 250) as u8],
+            9,
+        ));
         let addresses = [
             ntcp2::Keys::random(rng).listening_address(at, None),
             ssu2::Keys::random(rng).listening_address(at, OFFER, false),
@@ -45,8 +53,9 @@ impl Crowd {
     pub async fn connect(&mut self) -> usize {
         let keys = strangers(self.peers.len());
         let ask = |crowd: &mut Self, peer| crowd.ask(peer, keys[peer]);
-        let is_answer = |peer: usize, message: MessageRef<'_>| answer(message) == Some((keys[peer], false));
-        self.interrogate(keys.len(), HANDSHAKES_AT_ONCE, ask, is_answer).await
+        let is_answer =
+            |peer: usize, message: MessageRef<'_>| answer(message) == Some((keys[peer], false));
+        self.interrogate(keys.len(), HANDSHAKES_AT_ONCE, false, ask, is_answer).await
     }
 
     pub async fn store(&mut self, routers: &[RouterInfo]) {
@@ -59,27 +68,33 @@ impl Crowd {
             }
             crowd.ask(peer, keys[group]);
         };
-        let is_answer = |_, message: MessageRef<'_>| answer(message).is_some_and(|(key, _)| keys.contains(&key));
-        self.interrogate(groups.len(), 2, ask, is_answer).await;
+        let is_answer = |_, message: MessageRef<'_>| {
+            answer(message).is_some_and(|(key, _)| keys.contains(&key))
+        };
+        self.interrogate(groups.len(), 2, false, ask, is_answer).await;
     }
 
     /// Looks up routers, no two the same. Returns how many lookups were answered, and how many
     /// of those with the router.
     pub async fn look_up(&mut self, keys: &[Hash]) -> (usize, usize) {
         let (mut open, mut found) = (HashSet::<_>::from_iter(keys.iter().copied()), 0);
-        let ask = |crowd: &mut Self, index: usize| crowd.ask(index % crowd.peers.len(), keys[index]);
+        let ask =
+            |crowd: &mut Self, index: usize| crowd.ask(index % crowd.peers.len(), keys[index]);
         let is_answer = |_, message: MessageRef<'_>| {
             let answer = answer(message).filter(|(key, _)| open.remove(key));
             found += usize::from(answer.is_some_and(|(_, found)| found));
             answer.is_some()
         };
-        (self.interrogate(keys.len(), LOOKUPS_AT_ONCE, ask, is_answer).await, found)
+        (self.interrogate(keys.len(), LOOKUPS_AT_ONCE, false, ask, is_answer).await, found)
     }
 
     fn ask(&mut self, peer: usize, key: Hash) {
         let reply_to = ReplyTo { router: self.peers[peer].info.hash(), tunnel: None };
         let kind = LookupKind::Router;
-        self.send(peer, &DatabaseLookup { key, kind, reply_to, exclude: Vec::new(), reply_key: None });
+        self.send(
+            peer,
+            &DatabaseLookup { key, kind, reply_to, exclude: Vec::new(), reply_key: None },
+        );
     }
 }
 
@@ -87,7 +102,9 @@ impl Crowd {
 fn answer(message: MessageRef<'_>) -> Option<(Hash, bool)> {
     match message.header.kind {
         Kind::DATABASE_STORE => Some((DatabaseStore::parse(message.body).ok()?.key, true)),
-        Kind::DATABASE_SEARCH_REPLY => Some((DatabaseSearchReply::parse(message.body).ok()?.key, false)),
+        Kind::DATABASE_SEARCH_REPLY => {
+            Some((DatabaseSearchReply::parse(message.body).ok()?.key, false))
+        }
         _ => None,
     }
 }

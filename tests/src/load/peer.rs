@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use ramson_base::{Clock, Rng};
-use ramson_i2np::MessageMut;
+use ramson_i2np::Arrival;
 use ramson_structures::address::{AddressBuf, Paths, Style};
 use ramson_structures::{Caps, RouterHash, RouterInfo, RouterKeys};
 use ramson_transport::ntcp2::{self, Ntcp2};
@@ -36,8 +36,10 @@ impl Peer {
         rng: &mut Rng,
     ) -> Self {
         // Routers limit what one address may do, so each peer has its own.
-        let host = IpAddr::from([198, 18, 64 + 24 * crowd + (index / 250) as u8, 1 + (index % 250) as u8]);
-        let (at, clock, identity) = (SocketAddr::new(host, PORT), Clock::system(), RouterKeys::random(rng));
+        let host =
+            IpAddr::from([198, 18, 64 + 24 * crowd + (index / 250) as u8, 1 + (index % 250) as u8]);
+        let (at, clock, identity) =
+            (SocketAddr::new(host, PORT), Clock::system(), RouterKeys::random(rng));
         let (tcp_keys, udp_keys) = (ntcp2::Keys::random(rng), ssu2::Keys::random(rng));
         let address: AddressBuf = match style {
             Style::Ntcp2 => tcp_keys.listening_address(at, None),
@@ -45,19 +47,26 @@ impl Peer {
         };
         // It says that it takes no tunnels, so that the target builds none of its own through it.
         let caps = Caps::from_letters("LRG");
-        let info = RouterInfo::sign(&identity, target.net_id(), caps, &[address], clock.now().wall).unwrap();
+        let info = RouterInfo::sign(&identity, target.net_id(), caps, &[address], clock.now().wall)
+            .unwrap();
 
-        let (links, wanted) = Links::new(info.hash(), 4);
+        let (links, wanted) = Links::new(info.hash(), 4, 64 << 20);
         let upstream = Arc::new(Ear { index, target: target.clone(), listener });
         let (us, mut tasks) = (watch::channel(info.clone()).1, JoinSet::new());
         let transport: Arc<dyn Transport> = match style {
             Style::Ntcp2 => {
-                let settings = ntcp2::Settings { keys: tcp_keys, kem: None, bind: Some(host), private: true };
+                let settings =
+                    ntcp2::Settings { keys: tcp_keys, kem: None, bind: Some(host), private: true };
                 Ntcp2::new(settings, us, links.clone(), upstream.clone(), clock.clone(), rng.fork())
             }
             Style::Ssu2 => {
                 let (ssu2, task) = Ssu2::new(ssu2::Parts {
-                    settings: ssu2::Settings { keys: udp_keys, identity, mtu: Mtu::MAX, private: true },
+                    settings: ssu2::Settings {
+                        keys: udp_keys,
+                        identity,
+                        mtu: Mtu::MAX,
+                        private: true,
+                    },
                     sockets: vec![ssu2::Socket::bind(at).unwrap()],
                     reachability: reachability::Settings {
                         versions: Paths::of_ip(host),
@@ -77,7 +86,10 @@ impl Peer {
                 ssu2
             }
         };
-        tasks.spawn(Dialler { links: links.clone(), upstream, transports: vec![transport], clock }.run(wanted));
+        tasks.spawn(
+            Dialler { links: links.clone(), upstream, transports: vec![transport], clock }
+                .run(wanted),
+        );
         Self { info, links, _tasks: tasks }
     }
 }
@@ -91,7 +103,7 @@ struct Ear {
 }
 
 impl Upstream for Ear {
-    fn inbox(&self, _: RouterHash) -> Box<dyn Inbox> {
+    fn inbox(&self) -> Box<dyn Inbox> {
         Box::new(self.clone())
     }
 
@@ -115,7 +127,9 @@ impl Upstream for Ear {
 }
 
 impl Inbox for Ear {
-    fn receive(&mut self, messages: &mut [MessageMut<'_>]) {
-        self.listener.lock()(self.index, messages);
+    fn receive(&mut self, arrivals: &mut [Arrival<'_>]) {
+        arrivals
+            .iter_mut()
+            .for_each(|arrival| self.listener.lock()(self.index, &mut arrival.messages));
     }
 }

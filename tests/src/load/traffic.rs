@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use ramson_base::{Budget, Now};
-use ramson_i2np::{Garlic, Header, Kind, Message, MessageId, MessageMut, Sink, TunnelData, TunnelGateway};
+use ramson_i2np::{
+    Garlic, Header, Kind, Message, MessageId, MessageMut, Sink, TunnelData, TunnelGateway,
+};
 use ramson_structures::{Read, Reader, TunnelId};
 use ramson_tunnel::Delivery;
 use ramson_tunnel::fragment::{Packer, Reassembler};
@@ -67,7 +69,8 @@ impl Traffic {
             packer: Packer::default(),
         };
         let (mut checker, clock) = (Checker::new(&traffic), crowd.clock.clone());
-        *crowd.listener.lock() = Box::new(move |peer, messages| checker.check(peer, messages, clock.now()));
+        *crowd.listener.lock() =
+            Box::new(move |peer, messages| checker.check(peer, messages, clock.now()));
         traffic
     }
 
@@ -80,7 +83,8 @@ impl Traffic {
     pub async fn offer(&mut self, crowd: &mut Crowd, rate: usize, time: Duration) -> Tally {
         let (len, mut sent) = (self.message.len(), 0);
         let due = |elapsed: Duration, _| {
-            let due = (((rate as f64 * elapsed.as_secs_f64()) as usize).saturating_sub(sent)) / len * len;
+            let due =
+                (((rate as f64 * elapsed.as_secs_f64()) as usize).saturating_sub(sent)) / len * len;
             sent += due;
             due
         };
@@ -88,7 +92,12 @@ impl Traffic {
     }
 
     /// `due` is given the time so far and the bytes on their way, and says how many to send.
-    async fn run(&mut self, crowd: &mut Crowd, time: Duration, mut due: impl FnMut(Duration, usize) -> usize) -> Tally {
+    async fn run(
+        &mut self,
+        crowd: &mut Crowd,
+        time: Duration,
+        mut due: impl FnMut(Duration, usize) -> usize,
+    ) -> Tally {
         let (start, len) = (crowd.clock.now().instant, self.message.len());
         self.ledger.lock().tally = Tally::default();
         loop {
@@ -130,10 +139,15 @@ impl Traffic {
                 let expires = Header::new(Kind::GARLIC, MessageId(1), now).expires;
                 self.message[5..13].copy_from_slice(&expires.millis().to_be_bytes());
                 self.packer.clear();
-                self.packer.push(Delivery::Tunnel(peers[tunnel.to].info.hash(), next_id), &self.message, rng);
+                self.packer.push(
+                    Delivery::Tunnel(peers[tunnel.to].info.hash(), next_id),
+                    &self.message,
+                    rng,
+                );
                 self.packer.close(rng);
                 self.packer.packed().for_each(|packed| tunnel.key.decrypt(packed.into_data()));
-                let mut messages = self.packer.packed().map(|packed| packed.into_message(id, now, rng));
+                let mut messages =
+                    self.packer.packed().map(|packed| packed.into_message(id, now, rng));
                 links.send_all(target.hash(), &mut messages);
             }
         }
@@ -158,7 +172,9 @@ impl Ledger {
     }
 
     fn write_off(&mut self, len: usize, now: Now) {
-        while let Some(sent) = self.sent.pop_front_if(|sent| sent.is_none_or(|at| now.since(at) > PATIENCE)) {
+        while let Some(sent) =
+            self.sent.pop_front_if(|sent| sent.is_none_or(|at| now.since(at) > PATIENCE / 2))
+        {
             self.first += 1;
             if sent.is_some() {
                 self.flying -= 1;
@@ -181,7 +197,9 @@ struct Checker {
 impl Checker {
     fn new(Traffic { tunnels, ledger, news, message, .. }: &Traffic) -> Self {
         let budget = Budget::new(1 << 30);
-        let end = |(index, tunnel): (usize, &Tunnel)| ((tunnel.to, tunnel.ids[1]), (index, Reassembler::new(budget.share())));
+        let end = |(index, tunnel): (usize, &Tunnel)| {
+            ((tunnel.to, tunnel.ids[1]), (index, Reassembler::new(budget.share())))
+        };
         Self {
             ends: tunnels.iter().enumerate().map(end).collect(),
             tunnels: tunnels.clone(),
@@ -200,7 +218,10 @@ impl Checker {
         for Message { header, body } in messages {
             // What else the target sends, and what is left of an earlier load, has no end here.
             let id = Reader::new(body).read().ok();
-            let Some((index, reassembler)) = id.and_then(|id| self.ends.get_mut(&(peer, id))) else { continue };
+            let Some((index, reassembler)) = id.and_then(|id| self.ends.get_mut(&(peer, id)))
+            else {
+                continue;
+            };
             let tunnel = &self.tunnels[*index];
             if tunnel.role == Role::Endpoint {
                 assert_eq!(header.kind, Kind::TUNNEL_GATEWAY);

@@ -57,14 +57,19 @@ impl Crowd {
         let is_answer = |peer: usize, message: MessageRef<'_>| {
             let name = match message.header.kind {
                 Kind::SHORT_TUNNEL_BUILD => Some(message.header.id.0),
-                Kind::TUNNEL_GATEWAY => TunnelGateway::parse(message.body).ok().map(|reply| reply.tunnel.get()),
+                Kind::TUNNEL_GATEWAY => {
+                    TunnelGateway::parse(message.body).ok().map(|reply| reply.tunnel.get())
+                }
                 _ => None,
             };
-            let Some(index) = name.and_then(|name| open.remove(&(peer, name))) else { return false };
+            let Some(index) = name.and_then(|name| open.remove(&(peer, name))) else {
+                return false;
+            };
             agreed[index] = requests[index].is_agreed(message);
             true
         };
-        let answered = self.interrogate(requests.len(), BUILDS_AT_ONCE, ask, is_answer).await;
+        // i2pd leaves requests that came while it was busy until one more comes.
+        let answered = self.interrogate(requests.len(), BUILDS_AT_ONCE, true, ask, is_answer).await;
         let tunnels = requests.into_iter().zip(agreed).filter(|(_, agreed)| *agreed);
         (answered, tunnels.map(|(request, _)| request.tunnel).collect())
     }

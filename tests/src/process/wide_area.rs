@@ -47,7 +47,8 @@ type Flying = (Mutex<BTreeMap<(Instant, u64), Vec<u8>>>, Condvar);
 
 /// It runs until the process ends.
 pub fn start(conditions: Conditions) {
-    let device = Arc::new(Iface::without_packet_info("wide", Mode::Tun).expect("/dev/net/tun is needed"));
+    let device =
+        Arc::new(Iface::without_packet_info("wide", Mode::Tun).expect("/dev/net/tun is needed"));
     run("ip link set wide txqueuelen 20000 up");
     run("ip route add 198.19.0.0/16 dev wide");
     let flying = Arc::<Flying>::default();
@@ -70,7 +71,8 @@ fn take(device: &Iface, (flying, changed): &Flying, conditions: Conditions) {
             if uplink_free > leaves + uplink.queue {
                 continue;
             }
-            leaves = uplink_free.max(leaves) + Duration::from_secs(len as u64) / uplink.bytes_per_second;
+            leaves =
+                uplink_free.max(leaves) + Duration::from_secs(len as u64) / uplink.bytes_per_second;
             uplink_free = leaves;
         }
         if !rng.random_bool(conditions.loss) {

@@ -146,10 +146,10 @@ impl Wire {
     }
 
     /// One direction of a link.
-    async fn carry(&self, link: Link, from: RouterHash, to: &Host, delay: Duration) {
+    async fn carry(&self, mut link: Link, from: RouterHash, to: &Host, delay: Duration) {
         let (sender, mut flying) = mpsc::channel(1024);
         let send = async {
-            while let Outgoing::Messages(batch, _) = link.next().await {
+            while let Outgoing::Messages(batch, ..) = link.next().await {
                 let survivors = self.state.lock().pass(&batch, [from, link.peer()], &self.clock);
                 if !survivors.is_empty() {
                     sender.send((Instant::now() + delay, survivors)).await.unwrap();
@@ -157,10 +157,10 @@ impl Wire {
             }
         };
         let deliver = async {
-            let mut inbox = to.upstream.inbox(from);
+            let mut inbox = to.upstream.inbox();
             while let Some((due, mut batch)) = flying.recv().await {
                 sleep_until(due).await;
-                inbox.receive(&mut Batch::iter_mut(&mut batch).collect::<Vec<_>>());
+                inbox.receive(&mut [Batch::arrival(&mut batch, from)]);
             }
         };
         tokio::select! {

@@ -16,7 +16,7 @@ use crate::{Error, Reason, Remote};
 /// When there are more incoming handshakes, the oldest goes.
 const MAX_ACCEPTS: usize = 1024;
 const MAX_DIALS: usize = 512;
-/// At about a third of a millisecond each, this leaves most of a core to established sessions.
+/// Unless we are at leisure. At a third of a millisecond each, it leaves most of a core to sessions.
 const ACCEPT_RATE: Rate = Rate::new(Duration::from_millis(2), 128);
 const HOST_RATE: Rate = Rate::new(Duration::from_secs(1), 8);
 const RETRY_RATE: Rate = Rate::new(Duration::from_micros(100), 1024);
@@ -27,6 +27,7 @@ pub(super) struct Handshakes {
     /// Hosts whose requests we have answered. Forged requests can only push out others here.
     answered: Expiring<IpAddr, ()>,
     full: bool,
+    at_leisure: bool,
     accept_rate: Rate,
     host_rates: Expiring<IpAddr, Rate>,
     retry_rate: Rate,
@@ -39,6 +40,7 @@ impl Handshakes {
             accepts: OrderedMap::default(),
             answered: Expiring::new(2 * TIMEOUT, 4096),
             full: false,
+            at_leisure: false,
             accept_rate: ACCEPT_RATE,
             host_rates: Expiring::new(Duration::from_secs(10), 8192),
             retry_rate: RETRY_RATE,
@@ -82,6 +84,11 @@ impl Endpoint {
     /// While we are full, peers that dial us are told so.
     pub fn set_full(&mut self, full: bool) {
         self.handshakes.full = full;
+    }
+
+    /// While its owner keeps up with all that arrives, handshakes need not be rationed.
+    pub fn set_at_leisure(&mut self, at_leisure: bool) {
+        self.handshakes.at_leisure = at_leisure;
     }
 
     pub(super) fn dial(
@@ -164,7 +171,7 @@ impl Endpoint {
         }
         // On a private network many routers may share a host.
         let admitted = self.local.settings.private || self.handshakes.admit_host(host(from), now);
-        if !admitted || !self.handshakes.accept_rate.allow(now) {
+        if !admitted || !(self.handshakes.at_leisure || self.handshakes.accept_rate.allow(now)) {
             return self.retry(header, from, Some(Reason::CONNECTION_LIMIT), now);
         }
         let Ok(request) = Request::read(header, packet, &self.local) else { return };

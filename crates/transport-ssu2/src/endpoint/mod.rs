@@ -21,13 +21,14 @@ pub use local::Settings;
 use local::host;
 use peer_test::OwnTest;
 use ramson_base::{Expiring, Now, OrderedMap, Rng, Share, earliest};
+use ramson_crypto::cipher::LANES;
 use ramson_i2np::Batch;
 use ramson_structures::{RouterHash, RouterInfo};
 use relay::Relays;
 use sessions::Sessions;
 use testing_others::OthersTests;
 
-use crate::header::{ConnectionId, Kind, Long, MAX_PACKET, MIN_PACKET};
+use crate::header::{ConnectionId, Kind, Long, MAX_PACKET, MIN_PACKET, Short, masked_halves};
 use crate::payload::{Greeting, PEER_TEST, RELAY_RESPONSE};
 use crate::signed::{Nonce, Test};
 use crate::token::Tokens;
@@ -107,6 +108,10 @@ impl Endpoint {
         self.sessions.with(peer)
     }
 
+    pub fn address_of(&self, id: SessionId) -> Option<SocketAddr> {
+        self.sessions.get(id).map(|entry| entry.session.address())
+    }
+
     /// Dials a router at an address where it listens.
     pub fn connect(
         &mut self,
@@ -148,14 +153,48 @@ impl Endpoint {
 
     /// Takes a datagram, which it may overwrite. Nothing that fails a check draws an answer.
     pub fn receive(&mut self, packet: &mut [u8], from: SocketAddr, now: Now) {
-        if !(MIN_PACKET..=MAX_PACKET).contains(&packet.len()) || !self.local.may_reach(from) {
+        self.receive_run(packet, packet.len(), from, now);
+    }
+
+    /// The same for datagrams end to end, each `segment` bytes long except perhaps the last.
+    pub fn receive_run(&mut self, run: &mut [u8], segment: usize, from: SocketAddr, now: Now) {
+        if !(MIN_PACKET..=MAX_PACKET).contains(&segment) || !self.local.may_reach(from) {
             return;
         }
+        let len =
+            run.len() - if run.len() % segment < MIN_PACKET { run.len() % segment } else { 0 };
+        for packets in run[..len].chunks_mut(LANES * segment) {
+            let firsts =
+                masked_halves(packets.chunks(segment), 0, &self.local.settings.keys.intro_key.0);
+            // Those of one sender are nearly always for one session, whose key then serves for all.
+            let mut seconds = None;
+            for (index, start) in (0..packets.len()).step_by(segment).enumerate() {
+                let to = ConnectionId(u64::from_be_bytes(firsts[index]));
+                let session = self.sessions.by_connection(to);
+                if let Some(id) = session.filter(|id| seconds.is_none_or(|(known, _)| known != *id))
+                {
+                    let key = self.sessions.get(id).map(|entry| entry.session.header_key());
+                    seconds = key.map(|key| (id, masked_halves(packets.chunks(segment), 1, key)));
+                }
+                let end = packets.len().min(start + segment);
+                match session.and(seconds.as_ref()) {
+                    Some((id, seconds)) => self.session_packet(
+                        *id,
+                        Short::read(to, seconds[index]),
+                        &mut packets[start..end],
+                        from,
+                        now,
+                    ),
+                    None => self.other_packet(to, &mut packets[start..end], from, now),
+                }
+            }
+        }
+    }
+
+    /// One that belongs to no session.
+    fn other_packet(&mut self, to: ConnectionId, packet: &mut [u8], from: SocketAddr, now: Now) {
         let key = self.local.settings.keys.intro_key;
-        let to = ConnectionId::peek(packet, &key);
-        if let Some(id) = self.sessions.by_connection(to) {
-            self.session_packet(id, packet, from, now);
-        } else if self.handshakes.is_accepting(to) {
+        if self.handshakes.is_accepting(to) {
             self.confirmed_packet(to, packet, from, now);
         } else if self.handshakes.is_dialling(from, packet) {
             self.answer_packet(packet, from, now);
@@ -232,9 +271,16 @@ impl Endpoint {
         self.sessions.touch(id).unwrap().session.send_blocks(blocks);
     }
 
-    fn session_packet(&mut self, id: SessionId, packet: &mut [u8], from: SocketAddr, now: Now) {
+    fn session_packet(
+        &mut self,
+        id: SessionId,
+        header: Short,
+        packet: &mut [u8],
+        from: SocketAddr,
+        now: Now,
+    ) {
         let Some(entry) = self.sessions.touch(id) else { return };
-        match entry.session.receive(packet, from, &mut self.local, now) {
+        match entry.session.receive(header, packet, from, &mut self.local, now) {
             Ok(controls) => {
                 if !entry.established && entry.session.is_confirmed() {
                     self.establish(id, now);

@@ -25,16 +25,20 @@ pub(crate) struct Control {
 }
 
 impl Session {
+    pub(crate) fn header_key(&self) -> &[u8; 32] {
+        self.opening.header_key.expose()
+    }
+
     /// Takes a packet with our connection ID. One that is not authentic and new is dropped.
     /// An error ends the session.
     pub(crate) fn receive(
         &mut self,
+        header: Short,
         packet: &mut [u8],
         from: SocketAddr,
         local: &mut Local,
         now: Now,
     ) -> Result<Vec<Control>, Error> {
-        let header = Short::peek(packet, self.ids[0], self.opening.header_key.expose());
         if header.kind != Kind::DATA || from.is_ipv4() != self.address().is_ipv4() {
             return Ok(Vec::new());
         }

@@ -43,6 +43,7 @@ impl Session {
         if self.received.due().is_some_and(|at| now.has_reached(at)) {
             self.send_unreliably(self.address(), &[], local);
         }
+        local.out.mask([&self.remote.intro_key.0, self.sealing.header_key.expose()]);
     }
 
     /// The session's last packet, which may be sent any number of times.
@@ -51,6 +52,7 @@ impl Session {
         self.received.put(&mut blocks);
         reason.put(&mut blocks, self.received.count);
         self.seal([&blocks, &[]], 0, self.sure_room(), &mut packet, rng);
+        Short::mask(&mut packet, &self.remote.intro_key, self.sealing.header_key.expose());
         packet
     }
 
@@ -88,7 +90,7 @@ impl Session {
         };
 
         let (number, flags) = (self.next_number, if urgent { IMMEDIATE } else { 0 });
-        let size = local.out.write(self.address(), |out| {
+        let size = local.out.write_unmasked(self.address(), |out| {
             self.seal([&ack, &payload.blocks], flags, room, out, &mut local.rng);
         });
         if payload.probe.is_some() {
@@ -109,11 +111,11 @@ impl Session {
         if to == self.address() {
             self.received.acknowledged();
         }
-        local.out.write(to, |out| self.seal([&ack, blocks], 0, room, out, &mut local.rng));
+        local.out.write_unmasked(to, |out| self.seal([&ack, blocks], 0, room, out, &mut local.rng));
         local.buffers.give(ack);
     }
 
-    /// Appends the next packet to `out`. Its blocks are at least eight bytes long.
+    /// Appends the next packet to `out`, unmasked. Its blocks are at least eight bytes long.
     fn seal(
         &mut self,
         blocks: [&[u8]; 2],
@@ -135,6 +137,5 @@ impl Session {
             None => {}
         }
         self.sealing.aead.seal(number.into(), &header, out, start + SHORT_LEN);
-        Short::mask(&mut out[start..], &self.remote.intro_key, self.sealing.header_key.expose());
     }
 }

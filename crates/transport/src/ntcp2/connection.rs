@@ -1,49 +1,68 @@
 //! The task that carries an established NTCP2 session.
 
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use ramson_base::{Clock, Rng, Share};
+use ramson_i2np::Arrival;
 use ramson_structures::RouterInfo;
 use ramson_transport_ntcp2::{Error, Reason, Session};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::play_dead;
-use crate::{Inbox, Link, Outgoing, Upstream};
+use crate::bandwidth::Ticket;
+use crate::{Inbox, Link, OWN_FOR, Outgoing, Priority, Upstream};
 
 const IDLE: Duration = Duration::from_secs(300);
 /// For a link that another has displaced, and for a peer that takes none of what we write.
 const SHORT_IDLE: Duration = Duration::from_secs(30);
 const GOODBYE: Duration = Duration::from_millis(500);
 
-/// The read buffer grows while reads fill it, so that only busy links hold a large one.
-const MIN_READ: usize = 2048;
-const MAX_READ: usize = 128 << 10;
+/// Room for most of the largest frame, and as much again.
+const READ_LEN: usize = 128 << 10;
+
+thread_local! {
+    /// Frames are opened and sealed in buffers that a thread's links share. They stay in the
+    /// processor's cache, and a link holds only what is left over.
+    static INPUT: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_LEN]);
+    static OUTPUT: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
 
 pub(super) struct Connection {
     stream: TcpStream,
     session: Session,
-    /// Sealed bytes, of which the first `written` have gone.
-    output: Vec<u8>,
-    written: usize,
+    /// Sealed bytes that the kernel has not taken yet.
+    unwritten: Vec<u8>,
     share: Option<Share>,
-    input: Vec<u8>,
+    /// The start of a frame.
+    unread: Vec<u8>,
     link: Link,
+    ticket: Ticket,
     inbox: Box<dyn Inbox>,
     upstream: Arc<dyn Upstream>,
     clock: Clock,
     rng: Rng,
     last_frame: Instant,
     last_write: Instant,
+    /// When it last brought something for a tunnel of ours.
+    last_own: Option<Instant>,
 }
 
 enum End {
     ByPeer,
     ByUs(Reason),
 }
+
+/// Unless the link has ended, whether more can be done at once.
+type Step = ControlFlow<End, bool>;
 
 impl Connection {
     /// `first` is written before any message.
@@ -55,119 +74,170 @@ impl Connection {
         upstream: Arc<dyn Upstream>,
         clock: Clock,
         rng: Rng,
-    ) -> Self {
+    ) -> Box<Self> {
         let now = clock.now().instant;
-        Self {
+        link.bandwidth().sent_by_tcp(first.len());
+        Box::new(Self {
             stream,
             session,
-            output: first,
-            written: 0,
+            unwritten: first,
             share: None,
-            input: Vec::with_capacity(MIN_READ),
-            inbox: upstream.inbox(link.peer()),
+            unread: Vec::new(),
+            inbox: upstream.inbox(),
             link,
+            ticket: Ticket::default(),
             upstream,
             clock,
             rng,
             last_frame: now,
             last_write: now,
+            last_own: None,
+        })
+    }
+
+    pub(super) async fn run(mut self: Box<Self>) {
+        if let End::ByUs(reason) = self.carry().await {
+            // Boxed, so that a link that is up does not hold room for this.
+            Box::pin(self.close(reason)).await;
         }
     }
 
-    pub(super) async fn run(mut self) {
-        let End::ByUs(reason) = self.carry().await else { return };
+    async fn carry(&mut self) -> End {
+        let mut timer = pin!(sleep(SHORT_IDLE));
+        poll_fn(|context| {
+            while timer.as_mut().poll(context).is_ready() {
+                if self.is_idle() {
+                    return Poll::Ready(End::ByUs(Reason::IDLE));
+                }
+                timer.set(sleep(SHORT_IDLE));
+            }
+            match self.step(context) {
+                Break(end) => return Poll::Ready(end),
+                // Other links go first, and send what this one has read while it is in the cache.
+                Continue(true) => context.waker().wake_by_ref(),
+                Continue(false) => {}
+            }
+            Poll::Pending
+        })
+        .await
+    }
+
+    async fn close(mut self: Box<Self>, reason: Reason) {
         debug!(reason = reason.0, "closing an NTCP2 link");
-        self.session.sealer.termination(reason, &self.session.opener, &mut self.output);
+        self.session.sealer.termination(reason, &self.session.opener, &mut self.unwritten);
         if reason == Reason::AEAD_FAILURE {
             drop(self.link);
             play_dead(&mut self.stream, &mut self.rng).await;
         }
         // The link is over whether or not the peer hears why.
-        let _ = timeout(GOODBYE, self.stream.write_all(&self.output[self.written..])).await;
+        let _ = timeout(GOODBYE, self.stream.write_all(&self.unwritten)).await;
     }
 
-    async fn carry(&mut self) -> End {
-        let mut timer = std::pin::pin!(sleep(SHORT_IDLE));
-        loop {
-            let unwritten = &self.output[self.written..];
-            let step = {
-                let (mut reader, mut writer) = self.stream.split();
-                tokio::select! {
-                    outgoing = self.link.next(), if unwritten.is_empty() => Step::Next(outgoing),
-                    count = writer.write(unwritten), if !unwritten.is_empty() => Step::Wrote(count.unwrap_or(0)),
-                    count = reader.read_buf(&mut self.input) => Step::Read(count.unwrap_or(0)),
-                    () = &mut timer => Step::Timer,
+    fn step(&mut self, context: &mut Context<'_>) -> Step {
+        let more = INPUT.with_borrow_mut(|input| self.read(context, input))?;
+        OUTPUT.with_borrow_mut(|output| self.write(context, output))?;
+        Continue(more)
+    }
+
+    /// Writes until the queue is empty or the kernel is full.
+    fn write(&mut self, context: &mut Context<'_>, output: &mut Vec<u8>) -> ControlFlow<End> {
+        if !self.unwritten.is_empty() {
+            let unwritten = std::mem::take(&mut self.unwritten);
+            self.offer(context, &unwritten)?;
+        }
+        while self.unwritten.is_empty() {
+            self.share = None;
+            match self.link.poll_next(context.waker()) {
+                Poll::Ready(Outgoing::Messages(batch, share, turn)) => {
+                    output.clear();
+                    self.session.sealer.messages(&batch, output);
+                    self.link.bandwidth().sent_by_tcp(output.len());
+                    drop((batch, turn));
+                    (self.share, self.last_write) = (Some(share), self.clock.now().instant);
+                    self.offer(context, output)?;
                 }
-            };
-            match step {
-                Step::Next(Outgoing::Messages(batch, share)) => {
-                    self.session.sealer.messages(&batch, &mut self.output);
-                    self.share = Some(share);
-                    self.last_write = self.clock.now().instant;
-                }
-                Step::Next(Outgoing::Replaced) => return End::ByUs(Reason::NORMAL),
-                Step::Next(Outgoing::Shutdown) => return End::ByUs(Reason::SHUTDOWN),
-                Step::Wrote(0) | Step::Read(0) => return End::ByPeer,
-                Step::Wrote(count) => self.wrote(count),
-                Step::Read(count) => match self.read(count) {
-                    Ok(None) => {}
-                    Ok(Some(reason)) => {
-                        debug!(reason = reason.0, "a peer closed its NTCP2 link");
-                        return End::ByPeer;
-                    }
-                    Err(Error::Crypto(_)) => return End::ByUs(Reason::AEAD_FAILURE),
-                    Err(_) => return End::ByUs(Reason::PAYLOAD_FORMAT),
-                },
-                Step::Timer if self.is_idle() => return End::ByUs(Reason::IDLE),
-                Step::Timer => timer.set(sleep(SHORT_IDLE)),
+                Poll::Ready(Outgoing::Replaced) => return Break(End::ByUs(Reason::NORMAL)),
+                Poll::Ready(Outgoing::Shutdown) => return Break(End::ByUs(Reason::SHUTDOWN)),
+                Poll::Pending => break,
             }
         }
+        Continue(())
     }
 
-    fn wrote(&mut self, count: usize) {
-        self.written += count;
-        self.last_write = self.clock.now().instant;
-        if self.written == self.output.len() {
-            (self.output, self.written, self.share) = (Vec::new(), 0, None);
+    /// Keeps what the kernel will not take.
+    fn offer(&mut self, context: &mut Context<'_>, mut bytes: &[u8]) -> ControlFlow<End> {
+        while let Poll::Ready(count) = Pin::new(&mut self.stream).poll_write(context, bytes) {
+            let Ok(count @ 1..) = count else { return Break(End::ByPeer) };
+            bytes = &bytes[count..];
+            if bytes.is_empty() {
+                break;
+            }
+            self.last_write = self.clock.now().instant;
         }
+        self.unwritten = bytes.to_vec();
+        Continue(())
     }
 
-    /// Hands on every whole frame. Returns the peer's reason, if it has ended the session.
-    fn read(&mut self, count: usize) -> Result<Option<Reason>, Error> {
-        let filled = self.input.len() == self.input.capacity();
-        let mut received = self.session.opener.open(&mut self.input)?;
+    fn read(&mut self, context: &mut Context<'_>, input: &mut [u8]) -> Step {
+        if self.stream.poll_read_ready(context).is_pending() {
+            return Continue(false);
+        }
+        let now = self.clock.now();
+        let priority = match self.last_own {
+            Some(at) if now.since(at) < OWN_FOR => Priority::Own,
+            _ => Priority::Transit,
+        };
+        let throttle = &self.link.bandwidth().inbound;
+        let Poll::Ready(turn) = throttle.poll_turn(&mut self.ticket, priority, context.waker())
+        else {
+            return Continue(false);
+        };
+        let (kept, room) = (self.unread.len(), turn.allowance().min(READ_LEN - self.unread.len()));
+        let mut buffer = ReadBuf::new(&mut input[kept..kept + room]);
+        let count = match Pin::new(&mut self.stream).poll_read(context, &mut buffer) {
+            Poll::Pending => return Continue(false),
+            Poll::Ready(Ok(())) if !buffer.filled().is_empty() => buffer.filled().len(),
+            Poll::Ready(_) => return Break(End::ByPeer),
+        };
+        self.link.bandwidth().received_by_tcp(count);
+        drop(turn);
+        input[..kept].copy_from_slice(&self.unread);
+        self.open(&mut input[..kept + count], now.instant)?;
+        // A short read has emptied the socket, and this waits for it again.
+        Continue(self.stream.poll_read_ready(context).is_ready())
+    }
+
+    /// Hands on every whole frame, and keeps the rest.
+    fn open(&mut self, input: &mut [u8], now: Instant) -> ControlFlow<End> {
+        let received = match self.session.opener.open(input) {
+            Ok(received) => received,
+            Err(Error::Crypto(_)) => return Break(End::ByUs(Reason::AEAD_FAILURE)),
+            Err(_) => return Break(End::ByUs(Reason::PAYLOAD_FORMAT)),
+        };
         if let Some(Ok(info)) = received.router_info.map(RouterInfo::verify)
             && info.hash() == self.link.peer()
         {
             self.upstream.learn(info);
         }
-        self.inbox.receive(&mut received.messages);
-
-        let (consumed, termination) = (received.consumed, received.termination);
+        let consumed = received.consumed;
         if consumed > 0 {
-            self.input.drain(..consumed);
-            self.last_frame = self.clock.now().instant;
+            let mut arrivals = [Arrival::new(self.link.peer(), received.messages)];
+            self.inbox.receive(&mut arrivals);
+            self.last_own = arrivals[0].own.then_some(now).or(self.last_own);
+            self.last_frame = now;
         }
-        if filled {
-            self.input.reserve_exact((2 * self.input.capacity()).min(MAX_READ) - self.input.len());
-        } else if self.input.is_empty() && count < self.input.capacity() / 32 {
-            self.input.shrink_to((self.input.capacity() / 2).max(MIN_READ));
+        if let Some(reason) = received.termination {
+            debug!(reason = reason.0, "a peer closed its NTCP2 link");
+            return Break(End::ByPeer);
         }
-        Ok(termination)
+        self.unread = input[consumed..].to_vec();
+        Continue(())
     }
 
     fn is_idle(&self) -> bool {
         let now = self.clock.now();
-        let stuck = !self.output.is_empty() && now.since(self.last_write) >= SHORT_IDLE;
+        let stuck = !self.unwritten.is_empty() && now.since(self.last_write) >= SHORT_IDLE;
         let limit = if self.link.is_spare() { SHORT_IDLE } else { IDLE };
         stuck || now.since(self.last_frame.max(self.last_write)) >= limit
     }
-}
-
-enum Step {
-    Next(Outgoing),
-    /// Zero bytes, in either direction, is the end of the connection.
-    Wrote(usize),
-    Read(usize),
-    Timer,
 }

@@ -84,7 +84,8 @@ impl Ntcp2 {
                     let Some(pass) = gate.admit(from.ip()).filter(|_| self.links.has_room()) else { continue };
                     let this = self.clone();
                     connections.spawn(async move {
-                        let connection = this.accept(stream).await;
+                        // Boxed, so that a link that is up does not hold room for its handshake.
+                        let connection = Box::pin(this.accept(stream)).await;
                         drop(pass);
                         match connection {
                             Ok(connection) => connection.run().await,
@@ -97,8 +98,8 @@ impl Ntcp2 {
         }
     }
 
-    async fn accept(&self, mut stream: TcpStream) -> Result<Connection, DialError> {
-        stream.set_nodelay(true)?;
+    async fn accept(&self, mut stream: TcpStream) -> Result<Box<Connection>, DialError> {
+        tune(&stream)?;
         let mut rng = self.rng.lock().fork();
         let handshake =
             timeout(rng.jitter(ACCEPT_TIMEOUT), self.respond(&mut stream, &mut rng)).await;
@@ -148,6 +149,8 @@ impl Ntcp2 {
         let kem = request.kem();
         let padding = read_last(stream, request.padding_len()).await?;
         let (waiting, created) = request.reply(&padding, self.clock.now(), rng)?;
+        self.links.bandwidth.received_by_tcp(head.len() + padding.len() + waiting.message_len());
+        self.links.bandwidth.sent_by_tcp(created.len());
         stream.write_all(&created).await?;
         let mut confirmed = vec![0; waiting.message_len()];
         stream.read_exact(&mut confirmed).await?;
@@ -157,13 +160,17 @@ impl Ntcp2 {
         if admitted { Ok((session, info)) } else { Err(DialError::Blocked) }
     }
 
-    async fn connect(&self, peer: &RouterInfo, remote: &Remote) -> Result<Connection, DialError> {
+    async fn connect(
+        &self,
+        peer: &RouterInfo,
+        remote: &Remote,
+    ) -> Result<Box<Connection>, DialError> {
         let socket = new_socket(remote.socket)?;
         if let Some(ip) = self.settings.bind.filter(|ip| !ip.is_unspecified()) {
             socket.bind((ip, 0).into())?;
         }
         let mut stream = socket.connect(remote.socket).await?;
-        stream.set_nodelay(true)?;
+        tune(&stream)?;
 
         let (us, mut rng) = (self.us.borrow().clone(), self.rng.lock().fork());
         let (waiting, request) = AwaitCreated::start(&us, remote, self.clock.now(), &mut rng)?;
@@ -177,6 +184,8 @@ impl Ntcp2 {
         })?;
         self.upstream.clock_offset(remote.socket.ip(), created.clock_offset());
         let padding = read_last(&mut stream, created.padding_len()).await?;
+        self.links.bandwidth.sent_by_tcp(request.len());
+        self.links.bandwidth.received_by_tcp(head.len() + padding.len());
         let (session, confirmed) = created.confirm(&padding, &self.settings.keys, &mut rng)?;
         log_handshake(Direction::Dialled, remote.kem);
         let link = self
@@ -221,6 +230,13 @@ impl Transport for Ntcp2 {
 
 fn log_handshake(direction: Direction, kem: Option<Kem>) {
     debug!(?direction, kem = kem.map(Kem::name), "finished an NTCP2 handshake");
+}
+
+fn tune(stream: &TcpStream) -> io::Result<()> {
+    // What cannot leave yet stays in our queues, which have priorities and a bound on delay.
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(stream).set_tcp_notsent_lowat(64 << 10)?;
+    stream.set_nodelay(true)
 }
 
 fn new_socket(at: SocketAddr) -> io::Result<TcpSocket> {

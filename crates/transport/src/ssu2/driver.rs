@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use ramson_base::{Clock, Now, earliest};
+use ramson_i2np::Batch;
 use ramson_structures::address::Paths;
 use ramson_structures::{RouterHash, RouterInfo};
 use ramson_transport_ssu2::{Endpoint, Error, Established, Event, Kem, Reason, Remote, SessionId};
@@ -15,20 +16,34 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
+use super::inlet::Inlet;
 use super::ready::Ready;
+use super::socket::on_the_wire;
 use super::{FIND_TIMEOUT, Request, Socket};
 use crate::reachability::{Exposure, Peers, Reachability};
-use crate::{Direction, Inbox, Link, Links, Outgoing, Upstream};
+use crate::{Direction, Inbox, Link, Links, Outgoing, Turn, Upstream};
 
 /// Time for a RouterInfo that came as a message to reach the database, before we look there.
 const STORE_DELAY: Duration = Duration::from_millis(100);
 const MAX_LOOKUPS: usize = 8;
+/// When the sockets have not been emptied for the first time, handshakes are rationed for the second.
+const BEHIND: Duration = Duration::from_millis(20);
+const RATIONING: Duration = Duration::from_secs(2);
+/// Messages are handed on once so many bytes have gathered, while they are still in the cache.
+const GATHERED: usize = 64 << 10;
 
 pub(super) struct Driver {
     sessions: Sessions,
     reachability: Reachability,
     exposed: watch::Sender<Exposure>,
-    carried: HashMap<SessionId, (Link, Box<dyn Inbox>)>,
+    carried: HashMap<SessionId, (Link, Waker)>,
+    inbox: Box<dyn Inbox>,
+    /// What sessions have delivered in this turn, which is relayed together.
+    arrived: Vec<(SessionId, RouterHash, Batch)>,
+    arrived_len: usize,
+    inlet: Inlet,
+    /// Held until what they allowed has been sent and counted.
+    turns: Vec<Turn>,
     ready: Arc<Ready>,
     lookups: JoinSet<Option<RouterInfo>>,
     links: Arc<Links>,
@@ -57,6 +72,11 @@ impl Driver {
         clock: Clock,
     ) -> Self {
         Self {
+            inbox: upstream.inbox(),
+            arrived: Vec::new(),
+            arrived_len: 0,
+            inlet: Inlet::new(links.bandwidth.inbound.clone()),
+            turns: Vec::new(),
             sessions: Sessions { endpoint, dials: HashMap::new(), upstream },
             reachability,
             exposed,
@@ -77,6 +97,7 @@ impl Driver {
     ) {
         self.sessions.endpoint.set_external(self.reachability.exposure().external());
         let mut timer = std::pin::pin!(sleep(Duration::ZERO));
+        let (waker, mut busy_since, mut rationed_until) = (self.ready.general_waker(), None, None);
         loop {
             let readable = std::future::poll_fn(|context| {
                 let any = sockets.iter().any(|socket| socket.poll_readable(context).is_ready());
@@ -96,10 +117,19 @@ impl Driver {
 
             let (now, endpoint, mut busy) = (self.clock.now(), &mut self.sessions.endpoint, false);
             endpoint.set_full(!self.links.has_room());
-            for socket in &mut sockets {
-                busy |= socket.receive(|datagram, from| endpoint.receive(datagram, from, now));
+            if busy_since.is_some_and(|since| now.since(since) > BEHIND) {
+                rationed_until = Some(now.after(RATIONING));
             }
-            self.ready.take().for_each(|session| self.feed(session, now));
+            endpoint.set_at_leisure(rationed_until.is_none_or(|end| now.has_reached(end)));
+            for socket in &mut sockets {
+                busy |= socket.receive(|run, segment, from| {
+                    if self.inlet.admit(run, segment, from, now) {
+                        endpoint.receive_run(run, segment, from, now);
+                    }
+                });
+            }
+            busy_since = busy.then(|| busy_since.unwrap_or(now.instant));
+            self.inlet.release(&waker, |datagram, from| endpoint.receive(datagram, from, now));
             if self.reachability.deadline().is_some_and(|at| now.has_reached(at)) {
                 self.reachability.poll(&mut self.sessions, now);
                 self.expose();
@@ -122,27 +152,57 @@ impl Driver {
     fn settle(&mut self, sockets: &[Socket], now: Now) {
         let mut again = true;
         while std::mem::take(&mut again) {
+            self.ready.take().for_each(|session| self.feed(session, now));
             self.sessions.endpoint.poll(now);
             let outbox = self.sessions.endpoint.outbox();
             for run in outbox.runs() {
                 let same_version =
                     |socket: &&Socket| socket.local_addr().is_ipv4() == run.to.is_ipv4();
                 sockets.iter().filter(same_version).for_each(|socket| socket.send(&run));
+                self.links.bandwidth.outbound.count(on_the_wire(run.bytes, run.segment, run.to));
             }
             outbox.clear();
+            self.turns.clear();
             while let Some(event) = self.sessions.endpoint.next_event() {
                 self.handle(event, now);
                 again = true;
             }
+            self.deliver(now);
         }
+    }
+
+    fn deliver(&mut self, now: Now) {
+        if self.arrived.is_empty() {
+            return;
+        }
+        let mut arrivals: Vec<_> =
+            self.arrived.iter_mut().map(|(_, from, batch)| batch.arrival(*from)).collect();
+        self.inbox.receive(&mut arrivals);
+        let own: Vec<_> = arrivals
+            .iter()
+            .enumerate()
+            .filter_map(|(index, arrival)| arrival.own.then_some(index))
+            .collect();
+        for address in own
+            .into_iter()
+            .filter_map(|index| self.sessions.endpoint.address_of(self.arrived[index].0))
+        {
+            self.inlet.favour(address, now);
+        }
+        self.arrived.clear();
+        self.arrived_len = 0;
     }
 
     fn handle(&mut self, event: Event, now: Now) {
         let upstream = &self.sessions.upstream;
         match event {
-            Event::Messages(session, mut batch) => {
-                if let Some((_, inbox)) = self.carried.get_mut(&session) {
-                    inbox.receive(&mut batch.iter_mut().collect::<Vec<_>>());
+            Event::Messages(session, batch) => {
+                if let Some((link, _)) = self.carried.get(&session) {
+                    self.arrived_len += batch.len();
+                    self.arrived.push((session, link.peer(), batch));
+                }
+                if self.arrived_len >= GATHERED {
+                    self.deliver(now);
                 }
             }
             Event::Drained(session) => self.feed(session, now),
@@ -176,14 +236,12 @@ impl Driver {
             return self.sessions.endpoint.close(session, Reason::NORMAL, now);
         }
         let direction = if established.dialled { Direction::Dialled } else { Direction::Accepted };
-        let Some(link) =
-            self.links.attach_with(peer, direction, Some(self.ready.waker(session)), now)
-        else {
+        let Some(link) = self.links.attach(peer, direction, now) else {
             self.sessions.finish_dial(session, Err(Error::Busy));
             return self.sessions.endpoint.close(session, Reason::CONNECTION_LIMIT, now);
         };
         debug!(?direction, kem = established.kem.map(Kem::name), "opened an SSU2 link");
-        self.carried.insert(session, (link, self.sessions.upstream.inbox(peer)));
+        self.carried.insert(session, (link, self.ready.waker(session)));
         self.sessions.finish_dial(session, Ok(()));
         self.reachability.established(established, &mut self.sessions, now);
         self.feed(session, now);
@@ -191,16 +249,20 @@ impl Driver {
 
     /// Moves a link's queue to its session, once that has room.
     fn feed(&mut self, session: SessionId, now: Now) {
-        let (Some((link, _)), endpoint) = (self.carried.get(&session), &mut self.sessions.endpoint)
+        let (Some((link, waker)), endpoint) =
+            (self.carried.get_mut(&session), &mut self.sessions.endpoint)
         else {
             return;
         };
         if endpoint.is_drained(session) {
-            match link.try_next() {
-                Some(Outgoing::Messages(batch, share)) => endpoint.send(session, batch, share),
-                Some(Outgoing::Replaced) => endpoint.close(session, Reason::REPLACED, now),
-                Some(Outgoing::Shutdown) => endpoint.close(session, Reason::SHUTDOWN, now),
-                None => {}
+            match link.poll_next(waker) {
+                Poll::Ready(Outgoing::Messages(batch, share, turn)) => {
+                    endpoint.send(session, batch, share);
+                    self.turns.push(turn);
+                }
+                Poll::Ready(Outgoing::Replaced) => endpoint.close(session, Reason::REPLACED, now),
+                Poll::Ready(Outgoing::Shutdown) => endpoint.close(session, Reason::SHUTDOWN, now),
+                Poll::Pending => {}
             }
         } else if self.links.is_closing() {
             endpoint.close(session, Reason::SHUTDOWN, now);

@@ -1,6 +1,7 @@
 //! SSU2 on real sockets. One task carries all sessions, so no packet passes between tasks.
 
 mod driver;
+mod inlet;
 mod ready;
 mod socket;
 

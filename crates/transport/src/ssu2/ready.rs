@@ -25,6 +25,11 @@ impl Ready {
             .into()
     }
 
+    /// Wakes the task for no session in particular.
+    pub(super) fn general_waker(self: &Arc<Self>) -> Waker {
+        self.clone().into()
+    }
+
     pub(super) async fn wait(&self) {
         self.notify.notified().await;
     }
@@ -34,6 +39,12 @@ impl Ready {
             bell.queued.store(false, SeqCst);
             bell.session
         })
+    }
+}
+
+impl Wake for Ready {
+    fn wake(self: Arc<Self>) {
+        self.notify.notify_one();
     }
 }
 

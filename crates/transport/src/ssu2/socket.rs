@@ -16,6 +16,11 @@ const SLOTS: usize = 32;
 /// The kernel may join datagrams from one sender up to this. Pages never filled cost nothing.
 const SLOT_LEN: usize = 1 << 16;
 
+/// The size of datagrams of one size, with their UDP and IP headers.
+pub(super) fn on_the_wire(run: &[u8], segment: usize, peer: SocketAddr) -> usize {
+    run.len() + run.len().div_ceil(segment) * if peer.is_ipv4() { 28 } else { 48 }
+}
+
 pub struct Socket {
     udp: UdpSocket,
     state: UdpSocketState,
@@ -48,19 +53,23 @@ impl Socket {
     }
 
     /// Hands on one batch of what has arrived, without waiting. True if more may be waiting.
-    pub(super) fn receive(&mut self, mut take: impl FnMut(&mut [u8], SocketAddr)) -> bool {
+    /// `take` is given datagrams of one size from one sender, and that size.
+    pub(super) fn receive(&mut self, mut take: impl FnMut(&mut [u8], usize, SocketAddr)) -> bool {
         let mut chunks = self.buffer.chunks_mut(SLOT_LEN);
         let mut slots: [_; SLOTS] =
             std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
         let mut metas = [RecvMeta::default(); SLOTS];
-        let receive = || self.state.recv((&self.udp).into(), &mut slots, &mut metas);
-        // An error concerns one earlier datagram.
-        let count = self.udp.try_io(Interest::READABLE, receive).unwrap_or(0);
+        let mut count = 0;
+        // Any other error concerns one earlier datagram.
+        let _ = self.udp.try_io(Interest::READABLE, || {
+            count = self.state.recv((&self.udp).into(), &mut slots, &mut metas)?;
+            // A short batch has emptied the socket, so no further call is needed to learn that.
+            let emptied = cfg!(target_os = "linux") && count < SLOTS;
+            if emptied { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+        });
         for (slot, meta) in slots.iter_mut().zip(&metas).take(count) {
             let from = SocketAddr::new(meta.addr.ip(), meta.addr.port());
-            slot[..meta.len]
-                .chunks_mut(meta.stride.max(1))
-                .for_each(|datagram| take(datagram, from));
+            take(&mut slot[..meta.len], meta.stride.max(1), from);
         }
         count == SLOTS
     }

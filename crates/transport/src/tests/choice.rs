@@ -23,7 +23,7 @@ async fn a_fallback_that_worked_is_tried_first_for_a_while() {
     let peer = Router::start(Plan::new(&BOTH), 1);
     peer.recorder.peers.lock().push(peer.info.clone());
     let ((links, wanted), (tried, mut log)) =
-        (Links::new(RouterHash([0; 32]), 9), mpsc::channel(9));
+        (Links::new(RouterHash([0; 32]), 9, 1 << 20), mpsc::channel(9));
     let noted =
         |style| Arc::new(Noted { style, works: style == Style::Ssu2, tried: tried.clone() }) as _;
     let (upstream, transports) = (Arc::new(peer.recorder), BOTH.map(noted).into());

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ramson_base::{Clock, Rng};
-use ramson_i2np::{Data, Message, MessageMut, Sink};
+use ramson_i2np::{Data, Message, Sink};
 use ramson_structures::address::{Paths, Style};
 use ramson_structures::{Caps, NetId, RouterHash, RouterInfo, RouterKeys};
 use tokio::sync::{mpsc, watch};
@@ -32,7 +32,7 @@ struct Recorder {
 }
 
 impl Upstream for Recorder {
-    fn inbox(&self, _: RouterHash) -> Box<dyn Inbox> {
+    fn inbox(&self) -> Box<dyn Inbox> {
         Box::new(self.clone())
     }
 
@@ -60,9 +60,10 @@ impl Upstream for Recorder {
 }
 
 impl Inbox for Recorder {
-    fn receive(&mut self, messages: &mut [MessageMut<'_>]) {
-        messages
+    fn receive(&mut self, arrivals: &mut [Arrival<'_>]) {
+        arrivals
             .iter()
+            .flat_map(|arrival| &arrival.messages)
             .for_each(|message| self.arrived.try_send(message.body[4..].to_vec()).unwrap());
     }
 }
@@ -115,7 +116,7 @@ impl Router {
             RouterInfo::sign(&identity, NetId(9), Caps::default(), &addresses, clock.now().wall)
                 .unwrap();
 
-        let (links, wanted) = Links::new(info.hash(), 9);
+        let (links, wanted) = Links::new(info.hash(), 9, 64 << 20);
         let (sender, arrived) = mpsc::channel(9999);
         let recorder = Recorder {
             peers: Arc::default(),

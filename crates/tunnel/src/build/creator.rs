@@ -37,11 +37,7 @@ pub struct Attempt {
 }
 
 impl Attempt {
-    pub fn start(
-        plan: &Plan<'_>,
-        now: Now,
-        rng: &mut Rng,
-    ) -> Result<(Self, Records), Error> {
+    pub fn start(plan: &Plan<'_>, now: Now, rng: &mut Rng) -> Result<(Self, Records), Error> {
         let inbound = plan.direction == Direction::Inbound;
         let needed = plan.hops.len() + usize::from(inbound);
         if plan.hops.is_empty() || needed > Records::MAX {

@@ -5,11 +5,13 @@ mod reassemble;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
+
 use bytes::BufMut;
 pub use pack::{Packed, Packer};
 use ramson_base::{Now, Rng};
 use ramson_crypto::sha256;
-use ramson_i2np::{Message, Sink, TunnelGateway};
+use ramson_i2np::{Body, Header, Kind, Message, MessageId, Sink, TunnelGateway};
 use ramson_structures::{Error, Reader, RouterHash, TunnelId};
 pub use reassemble::Reassembler;
 
@@ -25,6 +27,11 @@ const TYPE_SHIFT: u8 = 5;
 const FRAGMENTED: u8 = 0x08;
 /// Delay and extended options, which no router has ever implemented.
 const UNIMPLEMENTED: u8 = 0x14;
+
+thread_local! {
+    /// For wrapping a message on its way to a gateway, without allocating.
+    static BODY: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
 
 /// Where a tunnel's endpoint is to send a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,8 +52,12 @@ impl Delivery {
         rng: &mut Rng,
     ) {
         match self {
-            Self::Tunnel(gateway, tunnel) => sink
-                .send(gateway, Message::new(&TunnelGateway { tunnel, message }, now, rng).view()),
+            Self::Tunnel(gateway, tunnel) => BODY.with_borrow_mut(|body| {
+                body.clear();
+                TunnelGateway { tunnel, message }.write(body);
+                let header = Header::new(Kind::TUNNEL_GATEWAY, MessageId::random(rng), now);
+                sink.send(gateway, Message { header, body });
+            }),
             Self::Router(router) => {
                 if let Ok(message) = Message::from_standard(message) {
                     sink.send(router, message);

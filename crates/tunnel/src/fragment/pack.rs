@@ -25,7 +25,10 @@ impl<'a> Packed<'a> {
     /// The message for the next hop, once its layers are done.
     pub fn into_message(self, tunnel: TunnelId, now: Now, rng: &mut Rng) -> MessageRef<'a> {
         self.0[..4].copy_from_slice(&tunnel.get().to_be_bytes());
-        Message { header: Header::new(Kind::TUNNEL_DATA, MessageId::random(rng), now), body: self.0 }
+        Message {
+            header: Header::new(Kind::TUNNEL_DATA, MessageId::random(rng), now),
+            body: self.0,
+        }
     }
 }
 

@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use ramson_base::{Now, OrderedMap, Share};
@@ -10,8 +11,15 @@ use crate::layer::Data;
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// What one tunnel's unfinished messages may take. Past it, the oldest go.
 const MAX_HELD: usize = 512 << 10;
+/// Room for two fragments, as a full streaming packet has. It is counted for each message.
+const SPARE_LEN: usize = 2048;
 /// Counted for each fragment, so that tiny ones cannot exceed the cap through bookkeeping.
 const FRAGMENT_COST: usize = 160;
+
+thread_local! {
+    /// The buffer of the last message that was whole, for the next.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// An endpoint's half: collects fragments, which may come in any order or more than once.
 pub struct Reassembler {
@@ -23,8 +31,11 @@ pub struct Reassembler {
 struct Partial {
     delivery: Option<Delivery>,
     last: Option<u8>,
-    /// Sorted by number.
-    fragments: Vec<(u8, Box<[u8]>)>,
+    /// The fragments from the first up to `next`, joined.
+    joined: Vec<u8>,
+    next: u8,
+    /// Those that came before their turn, highest number first.
+    early: Vec<(u8, Box<[u8]>)>,
     cost: usize,
     end: Instant,
 }
@@ -81,10 +92,15 @@ impl Reassembler {
                     };
                     if let Some((delivery, message)) = self.add(&fragment, now) {
                         deliver(delivery, &message);
+                        if message.capacity() <= SPARE_LEN {
+                            SPARE.set(message);
+                        }
                     }
                 }
             }
         }
+        // A share that an idle tunnel kept would be lost to all others.
+        self.share.trim(self.held);
         Ok(())
     }
 
@@ -92,51 +108,69 @@ impl Reassembler {
         while self.partial.front().is_some_and(|(_, partial)| now.has_reached(partial.end)) {
             self.drop_oldest();
         }
-        if self.partial.is_empty() {
-            self.share.trim(0);
-        }
     }
 
     fn add(&mut self, fragment: &Fragment<'_>, now: Now) -> Option<(Delivery, Vec<u8>)> {
         let cost = FRAGMENT_COST + fragment.bytes.len();
-        while self.held + cost > MAX_HELD || !self.share.cover(self.held + cost) {
+        let most = SPARE_LEN + cost;
+        while self.held + most > MAX_HELD || !self.share.cover(self.held + most) {
             self.drop_oldest()?;
         }
         if !self.partial.contains_key(&fragment.id) {
+            let mut joined = SPARE.take();
+            joined.clear();
+            joined.reserve_exact(SPARE_LEN);
+            let (delivery, last, end) = (None, None, now.after(TIMEOUT));
             let partial = Partial {
-                delivery: None,
-                last: None,
-                fragments: Vec::new(),
-                cost: 0,
-                end: now.after(TIMEOUT),
+                delivery,
+                last,
+                joined,
+                next: 0,
+                early: Vec::new(),
+                cost: SPARE_LEN,
+                end,
             };
             self.partial.insert(fragment.id, partial);
+            self.held += SPARE_LEN;
         }
         let partial = &mut self.partial[&fragment.id];
-        let place = partial
-            .fragments
-            .binary_search_by_key(&fragment.number, |(number, _)| *number)
-            .err()?;
-        partial.fragments.insert(place, (fragment.number, fragment.bytes.into()));
-        partial.delivery = partial.delivery.or(fragment.delivery);
-        partial.last = partial.last.or(fragment.is_last.then_some(fragment.number));
+        partial.add(fragment)?;
         partial.cost += cost;
         self.held += cost;
 
-        let last = partial.last?;
-        partial.fragments.get(usize::from(last)).filter(|(number, _)| *number == last)?;
+        partial.last.filter(|last| *last < partial.next)?;
         let whole = self.partial.remove(&fragment.id)?;
         self.held -= whole.cost;
-        let mut message = Vec::with_capacity(whole.cost);
-        whole.fragments[..=last.into()]
-            .iter()
-            .for_each(|(_, bytes)| message.extend_from_slice(bytes));
-        (message.len() <= MAX_MESSAGE_LEN).then_some((whole.delivery?, message))
+        (whole.joined.len() <= MAX_MESSAGE_LEN).then_some((whole.delivery?, whole.joined))
     }
 
     fn drop_oldest(&mut self) -> Option<()> {
         self.held -= self.partial.pop_front()?.1.cost;
         self.share.trim(self.held);
+        Some(())
+    }
+}
+
+impl Partial {
+    /// `None` for a repeat.
+    fn add(&mut self, fragment: &Fragment<'_>) -> Option<()> {
+        let Fragment { number, is_last, delivery, bytes, .. } = *fragment;
+        let place = self.early.binary_search_by(|(other, _)| number.cmp(other)).err();
+        let place = place.filter(|_| number >= self.next)?;
+        self.delivery = self.delivery.or(delivery);
+        self.last = self.last.or(is_last.then_some(number));
+        if number > self.next {
+            self.early.insert(place, (number, bytes.into()));
+            return Some(());
+        }
+        self.joined.extend_from_slice(bytes);
+        self.next += 1;
+        while self.last.is_none_or(|last| self.next <= last)
+            && let Some((_, bytes)) = self.early.pop_if(|(number, _)| *number == self.next)
+        {
+            self.joined.extend_from_slice(&bytes);
+            self.next += 1;
+        }
         Some(())
     }
 }

@@ -205,6 +205,9 @@ impl Path {
         for data in packer.packed().map(Packed::into_data) {
             self.keys.iter().for_each(|key| key.decrypt(data));
         }
-        sink.send_all(first.0, &mut packer.packed().map(|packed| packed.into_message(first.1, now, rng)));
+        sink.send_all(
+            first.0,
+            &mut packer.packed().map(|packed| packed.into_message(first.1, now, rng)),
+        );
     }
 }

@@ -112,8 +112,8 @@ impl Fixture {
         for data in messages {
             batch.push(Message { header, body: &[&tunnel.get().to_be_bytes(), *data].concat() });
         }
-        let mut relay = Relay::new(self.transit.board.clone(), from, self.rng.fork());
-        relay.receive(&mut batch.iter_mut().collect::<Vec<_>>(), &self.sent, self.now);
+        let mut relay = Relay::new(self.transit.board.clone(), self.rng.fork());
+        relay.receive(&mut [batch.arrival(from)], &self.sent, self.now);
         let sent = self.sent.take();
         assert!(
             sent.iter()
@@ -178,8 +178,8 @@ fn a_minimum_bandwidth_is_met_or_declined_and_a_gateway_keeps_to_its_limit() {
     let gateway = TunnelGateway { tunnel: TunnelId::new(7).unwrap(), message: &[0; 990] };
     let mut batch = Batch::default();
     (0..500).for_each(|_| batch.push(Message::new(&gateway, hop.now, &mut hop.rng).view()));
-    Relay::new(hop.transit.board.clone(), PREVIOUS, hop.rng.fork()).receive(
-        &mut batch.iter_mut().collect::<Vec<_>>(),
+    Relay::new(hop.transit.board.clone(), hop.rng.fork()).receive(
+        &mut [batch.arrival(PREVIOUS)],
         &hop.sent,
         hop.now,
     );

@@ -14,7 +14,8 @@ pub(crate) fn draw(report: &Report) -> String {
         .filter_map(|row| Some((&row.transport, row.name.strip_suffix(COST)?, row.medians())))
         .collect();
     rows.sort_by_key(|(transport, ..)| *transport);
-    let longest = rows.iter().flat_map(|(.., medians)| medians).flatten().copied().fold(0.0, f64::max);
+    let longest =
+        rows.iter().flat_map(|(.., medians)| medians).flatten().copied().fold(0.0, f64::max);
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 760 {}' font-family='sans-serif' font-size='12'>\n\
          <rect width='100%' height='100%' fill='#fff'/>\n\

@@ -83,7 +83,9 @@ impl Trial {
     fn setup(self, kind: Kind) -> Setup {
         let extra = match kind {
             // i2pd has no hybrid handshakes, and both are to do the same work.
-            Kind::Ramson => "transit.max_tunnels = 200000\nntcp2.post_quantum = 'off'\nssu2.post_quantum = 'off'",
+            Kind::Ramson => {
+                "transit.max_tunnels = 200000\nntcp2.post_quantum = 'off'\nssu2.post_quantum = 'off'"
+            }
             Kind::I2pd => "limits.transittunnels = 200000",
         };
         let (ntcp2, ssu2) = (self.style == Style::Ntcp2, self.style == Style::Ssu2);
@@ -129,9 +131,14 @@ fn compare(cli: &Cli) -> ExitCode {
                 let mut command = again_sealed();
                 command.args(["--trial", &name, "--loads", &load, "--transports", &transport]);
                 command.args(["--seconds", &cli.seconds.to_string()]).stderr(Stdio::inherit());
-                let output = command.envs(cli.i2pd.iter().map(|path| ("I2PD", path))).output().unwrap();
+                let output =
+                    command.envs(cli.i2pd.iter().map(|path| ("I2PD", path))).output().unwrap();
                 failures += usize::from(!output.status.success());
-                report.add(&transport.to_uppercase(), subject, &String::from_utf8_lossy(&output.stdout));
+                report.add(
+                    &transport.to_uppercase(),
+                    subject,
+                    &String::from_utf8_lossy(&output.stdout),
+                );
             }
         }
     }

@@ -37,11 +37,18 @@ impl Report {
                 eprintln!("{line}");
                 continue;
             };
-            let known = self.0.iter().position(|row| row.transport == transport && row.name == name);
+            let known =
+                self.0.iter().position(|row| row.transport == transport && row.name == name);
             let index = known.unwrap_or_else(|| {
-                let better = [Better::Higher, Better::Lower].into_iter().find(|way| way.mark() == mark);
+                let better =
+                    [Better::Higher, Better::Lower].into_iter().find(|way| way.mark() == mark);
                 let (transport, name) = (transport.into(), name.into());
-                self.0.push(Row { transport, name, better: better.unwrap_or(Better::Neither), values: Default::default() });
+                self.0.push(Row {
+                    transport,
+                    name,
+                    better: better.unwrap_or(Better::Neither),
+                    values: Default::default(),
+                });
                 self.0.len() - 1
             });
             let values = &mut self.0[index].values[subject as usize];
@@ -80,7 +87,10 @@ pub(crate) fn rounded(value: f64) -> String {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "| Transport | Median (least to most) | ramson | i2pd | Times better |\n|---|---|---|---|---|")?;
+        writeln!(
+            f,
+            "| Transport | Median (least to most) | ramson | i2pd | Times better |\n|---|---|---|---|---|"
+        )?;
         for row in &self.0 {
             let [ours, theirs] = row.values.each_ref().map(|values| match values[..] {
                 [] => String::new(),
@@ -104,7 +114,9 @@ mod tests {
     #[test]
     fn a_loss_shows_as_a_ratio_below_one_whichever_way_is_better() {
         let mut report = Report::default();
-        for (subject, value) in [(Subject::Ramson, 9), (Subject::I2pd, 2), (Subject::Ramson, 1), (Subject::Ramson, 4)] {
+        for (subject, value) in
+            [(Subject::Ramson, 9), (Subject::I2pd, 2), (Subject::Ramson, 1), (Subject::Ramson, 4)]
+        {
             report.add("T", subject, &format!("-\tcost\t{value}\n+\trate\t{value}\n"));
         }
         let table = report.to_string();

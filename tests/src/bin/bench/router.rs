@@ -16,9 +16,10 @@ pub(crate) const COST: &str = ": CPU s/GB";
 const WARM_UP: Duration = Duration::from_secs(1);
 const MB: f64 = 1e6;
 
-/// What is kept on its way: enough for every link to have a queue.
+/// What is kept on its way: enough for every link to have a queue, but under the 500 messages
+/// at which i2pd closes one.
 fn window(peers: usize) -> usize {
-    (peers * (16 << 10)).max(1 << 20)
+    (peers * (16 << 10)).max(400 << 10)
 }
 
 pub(crate) fn relay(trial: Trial, peers: usize, counts: &[usize]) {
@@ -37,11 +38,16 @@ pub(crate) fn relay(trial: Trial, peers: usize, counts: &[usize]) {
             let name = format!("{role:?}, {} tunnel{plural}, {peers} peers", tunnels.len());
             let mut traffic = Traffic::new(&mut crowd, tunnels);
             traffic.saturate(&mut crowd, window(peers), WARM_UP).await;
-            let (tally, time, busy) = timed(router, traffic.saturate(&mut crowd, window(peers), trial.time)).await;
+            let (tally, time, busy) =
+                timed(router, traffic.saturate(&mut crowd, window(peers), trial.time)).await;
             let arrived = tally.arrived as f64;
             figure(&format!("{name}{COST}"), Lower, busy / arrived * 1e9);
             figure(&format!("{name}: MB/s"), Higher, arrived / MB / time);
-            figure(&format!("{name}: % lost"), Neither, 100.0 * tally.lost as f64 / (arrived + tally.lost as f64));
+            figure(
+                &format!("{name}: % lost"),
+                Neither,
+                100.0 * tally.lost as f64 / (arrived + tally.lost as f64),
+            );
             traffic.saturate(&mut crowd, 0, WARM_UP / 2).await;
         }
     });
@@ -52,12 +58,21 @@ pub(crate) fn rates(trial: Trial) {
     const ENTRIES: usize = 10_000;
     with_router(trial, async |router, info| {
         // A sixth are floodfills, as on the public network.
-        let routers = absent_routers(ENTRIES, info.net_id(), |index| if index % 6 == 0 { "XfRG" } else { "LRG" });
+        let routers =
+            absent_routers(
+                ENTRIES,
+                info.net_id(),
+                |index| if index % 6 == 0 { "XfRG" } else { "LRG" },
+            );
         let mut crowd = Crowd::new(info, trial.style, PEERS, 0);
         let mut resident = router.memory("VmRSS");
         let mut grown = |name: &str, count: usize| {
             let before = std::mem::replace(&mut resident, router.memory("VmRSS"));
-            figure(&format!("Bytes per {name}"), Lower, (resident as f64 - before as f64) / count as f64);
+            figure(
+                &format!("Bytes per {name}"),
+                Lower,
+                (resident as f64 - before as f64) / count as f64,
+            );
         };
         let rate = |name: &str, count: usize, time: f64, busy: f64| {
             figure(&format!("{name} a second"), Higher, count as f64 / time);
@@ -84,7 +99,11 @@ pub(crate) fn rates(trial: Trial) {
 
         // Tunnels and links that have been used hold more than fresh ones.
         Traffic::new(&mut crowd, tunnels).offer(&mut crowd, 20_000_000, 5 * WARM_UP).await;
-        figure("MB resident with all these, relaying 20 MB/s", Lower, router.memory("VmRSS") as f64 / MB);
+        figure(
+            "MB resident with all these, relaying 20 MB/s",
+            Lower,
+            router.memory("VmRSS") as f64 / MB,
+        );
     });
 }
 
@@ -95,14 +114,25 @@ pub(crate) fn growth(trial: Trial) {
         let (before, mut built) = (router.memory("VmRSS") as f64, 0);
         for count in [10_000, 100_000] {
             built += build(&mut crowd, Role::Gateway, count - built).await.len();
-            figure(&format!("MB for {count} tunnels"), Lower, (router.memory("VmRSS") as f64 - before) / MB);
+            figure(
+                &format!("MB for {count} tunnels"),
+                Lower,
+                (router.memory("VmRSS") as f64 - before) / MB,
+            );
         }
     });
 }
 
 async fn build(crowd: &mut Crowd, role: Role, count: usize) -> Vec<Tunnel> {
-    let requests = crowd.prepare(role, count);
-    let (_, tunnels) = crowd.build(requests).await;
+    let mut tunnels = Vec::new();
+    for _ in 0..4 {
+        let requests = crowd.prepare(role, count - tunnels.len());
+        let (asked, (answered, more)) = (requests.len(), crowd.build(requests).await);
+        if more.len() < asked {
+            eprintln!("of {asked} builds, {answered} were answered and {} agreed to", more.len());
+        }
+        tunnels.extend(more);
+    }
     assert_eq!(tunnels.len(), count, "not every tunnel was built");
     tunnels
 }

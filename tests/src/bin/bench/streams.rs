@@ -12,7 +12,8 @@ use crate::report::Better::{Higher, Lower, Neither};
 use crate::report::median;
 use crate::{Trial, figure};
 
-const WIDE_AREA: Conditions = Conditions { delay: Duration::from_millis(25), loss: 0.005, uplink: None };
+const WIDE_AREA: Conditions =
+    Conditions { delay: Duration::from_millis(25), loss: 0.005, uplink: None };
 const DOWNLOAD: Duration = Duration::from_secs(30);
 const PAGE_LEN: usize = 50_000;
 const PAGES: usize = 7;
@@ -20,8 +21,16 @@ const PAGES: usize = 7;
 /// Eight routers of one kind, with three hops each way.
 pub(crate) fn wide_area(trial: Trial) {
     wide_area::start(WIDE_AREA);
-    let network = Network::start((0..8).map(|index| Setup { far: true, floodfill: index < 3, ..trial.setup(trial.kind) }));
-    let site = Site::new(&network.routers[6], &network.routers[7], ["inbound.length=3 outbound.length=3"; 2]);
+    let network = Network::start((0..8).map(|index| Setup {
+        far: true,
+        floodfill: index < 3,
+        ..trial.setup(trial.kind)
+    }));
+    let site = Site::new(
+        &network.routers[6],
+        &network.routers[7],
+        ["inbound.length=3 outbound.length=3"; 2],
+    );
     let clock = Clock::system();
     let page = |_| {
         let start = clock.now().instant;
@@ -38,29 +47,47 @@ pub(crate) fn wide_area(trial: Trial) {
 /// uplink. The router on trial is that relay, and the one that it sends to.
 pub(crate) fn sharing(trial: Trial) {
     const RATE: u32 = 400_000;
-    let uplink = Uplink { host: Router::host(2), bytes_per_second: RATE, queue: Duration::from_millis(100) };
+    let uplink =
+        Uplink { host: Router::host(2), bytes_per_second: RATE, queue: Duration::from_millis(100) };
     wide_area::start(Conditions { uplink: Some(uplink), ..WIDE_AREA });
-    let kinds = [trial.kind; 3].into_iter().chain([Kind::Ramson, Kind::Ramson, Kind::I2pd, Kind::I2pd]);
+    let kinds =
+        [trial.kind; 3].into_iter().chain([Kind::Ramson, Kind::Ramson, Kind::I2pd, Kind::I2pd]);
     let setup = |(index, kind)| Setup { far: true, floodfill: index == 0, ..trial.setup(kind) };
     let network = Network::start(kinds.enumerate().map(setup));
     let (near, slow) = (network.through(&[2]), network.through(&[1]));
-    let sites = [3, 5].map(|client| Site::new(&network.routers[client], &network.routers[client + 1], [&near, &slow]));
+    let sites = [3, 5].map(|client| {
+        Site::new(&network.routers[client], &network.routers[client + 1], [&near, &slow])
+    });
     let rates = thread::scope(|scope| {
-        sites.each_ref().map(|site| scope.spawn(|| site.kilobytes_per_second())).map(|thread| thread.join().unwrap())
+        sites
+            .each_ref()
+            .map(|site| scope.spawn(|| site.kilobytes_per_second()))
+            .map(|thread| thread.join().unwrap())
     });
     for (name, rate) in ["ramson", "i2pd"].into_iter().zip(rates) {
-        figure(&format!("Shared relay of this kind, the {name} stream: % of both"), Neither, 100.0 * rate / (rates[0] + rates[1]));
-        figure(&format!("Shared relay of this kind, the {name} stream: % of the uplink"), Neither, 1e5 * rate / f64::from(RATE));
+        figure(
+            &format!("Shared relay of this kind, the {name} stream: % of both"),
+            Neither,
+            100.0 * rate / (rates[0] + rates[1]),
+        );
+        figure(
+            &format!("Shared relay of this kind, the {name} stream: % of the uplink"),
+            Neither,
+            1e5 * rate / f64::from(RATE),
+        );
     }
 }
 
 /// One of eight routers, which keeps its own tunnels and carries those of the others.
 pub(crate) fn idle(trial: Trial) {
     const TIME: Duration = Duration::from_secs(60);
-    let network = Network::start((0..8).map(|index| Setup { floodfill: index < 3, ..trial.setup(trial.kind) }));
+    let network = Network::start(
+        (0..8).map(|index| Setup { floodfill: index < 3, ..trial.setup(trial.kind) }),
+    );
     thread::sleep(TIME / 6);
     let routers = &network.routers[3..];
-    let used = || routers.iter().map(Router::processor_time).sum::<Duration>() / routers.len() as u32;
+    let used =
+        || routers.iter().map(Router::processor_time).sum::<Duration>() / routers.len() as u32;
     let before = used();
     thread::sleep(TIME);
     figure("Idle: % of a core", Lower, 100.0 * (used() - before).div_duration_f64(TIME));
@@ -75,7 +102,8 @@ struct Site {
 
 impl Site {
     fn new(client: &Router, server: &Router, tunnels: [&str; 2]) -> Self {
-        let options = tunnels.map(|tunnels| format!("inbound.quantity=2 outbound.quantity=2 {tunnels}"));
+        let options =
+            tunnels.map(|tunnels| format!("inbound.quantity=2 outbound.quantity=2 {tunnels}"));
         let attempt = || {
             let server = keep(Session::create(server.sam(), &options[1])?);
             let client = keep(Session::create(client.sam(), &options[0])?);
@@ -91,6 +119,8 @@ impl Site {
     }
 
     fn kilobytes_per_second(&self) -> f64 {
-        download_for(&mut self.connect(), DOWNLOAD).unwrap() as f64 / 1000.0 / DOWNLOAD.as_secs_f64()
+        download_for(&mut self.connect(), DOWNLOAD).unwrap() as f64
+            / 1000.0
+            / DOWNLOAD.as_secs_f64()
     }
 }

@@ -1,0 +1,25 @@
+//! ChaCha20-Poly1305 on one packet and on one frame: the library's, and the one that is used.
+
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use ramson_crypto::Key;
+use ramson_crypto::aead::Aead;
+
+fn seal(criterion: &mut Criterion) {
+    let key = Key::new([7; 32]);
+    for len in [64, 1440, 16_384] {
+        let mut group = criterion.benchmark_group(format!("{len} bytes"));
+        group.throughput(Throughput::Bytes(len as u64));
+        for (name, aead) in [("library", Aead::from_library(&key)), ("fastest", Aead::new(&key))] {
+            let mut buffer = vec![0; len];
+            group.bench_function(name, |bencher| {
+                bencher.iter(|| {
+                    buffer.truncate(len);
+                    aead.seal(1, &[], &mut buffer, 0);
+                });
+            });
+        }
+    }
+}
+
+criterion_group!(benches, seal);
+criterion_main!(benches);

@@ -1,0 +1,142 @@
+//! ChaCha20-Poly1305 for processors with AVX-512 and IFMA.
+//!
+//! It is most of what a relayed byte costs, and no crate has a kernel for these processors.
+//! Nothing here branches on a secret or looks one up in a table. All memory is reached through
+//! references: the only unsafe step is calling a function that needs a processor feature, and
+//! [`Wide`] exists only once those have been detected.
+
+mod chacha20;
+mod poly1305;
+
+use chacha20::Stream;
+use poly1305::Poly1305;
+use subtle::ConstantTimeEq;
+
+use crate::cipher::{LANES, Masks};
+use crate::{Error, Key};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Wide(());
+
+impl Wide {
+    pub(crate) fn detect() -> Option<Self> {
+        let present = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512ifma");
+        present.then_some(Self(()))
+    }
+
+    pub(crate) fn seal(self, key: &Key, nonce: [u8; 12], ad: &[u8], data: &mut [u8]) -> [u8; 16] {
+        // SAFETY: `self` exists only if the processor has these features.
+        unsafe { seal(key, nonce, ad, data) }
+    }
+
+    pub(crate) fn open<'a>(
+        self,
+        key: &Key,
+        nonce: [u8; 12],
+        ad: &[u8],
+        sealed: &'a mut [u8],
+    ) -> Result<&'a mut [u8], Error> {
+        // SAFETY: `self` exists only if the processor has these features.
+        unsafe { open(key, nonce, ad, sealed) }
+    }
+
+    pub(crate) fn masks(self, key: &[u8; 32], nonces: &[[u8; 12]; LANES]) -> Masks {
+        // SAFETY: `self` exists only if the processor has these features.
+        unsafe { chacha20::masks(key, nonces) }
+    }
+}
+
+#[target_feature(enable = "avx512f,avx512ifma")]
+fn seal(key: &Key, nonce: [u8; 12], ad: &[u8], data: &mut [u8]) -> [u8; 16] {
+    let mut stream = Stream::start(key.expose(), nonce);
+    let mac = Poly1305::new(stream.one_time_key());
+    stream.apply(data);
+    mac.tag(ad, data)
+}
+
+#[target_feature(enable = "avx512f,avx512ifma")]
+fn open<'a>(
+    key: &Key,
+    nonce: [u8; 12],
+    ad: &[u8],
+    sealed: &'a mut [u8],
+) -> Result<&'a mut [u8], Error> {
+    let (data, tag) = sealed.split_last_chunk_mut::<16>().ok_or(Error::Decrypt)?;
+    let mut stream = Stream::start(key.expose(), nonce);
+    let expected = Poly1305::new(stream.one_time_key()).tag(ad, data);
+    if !bool::from(u128::from_ne_bytes(expected).ct_eq(&u128::from_ne_bytes(*tag))) {
+        return Err(Error::Decrypt);
+    }
+    stream.apply(data);
+    Ok(data)
+}
+
+#[cfg(test)]
+mod tests {
+    use ::poly1305::universal_hash::{KeyInit, UniversalHash};
+    use ramson_base::Rng;
+
+    use super::*;
+    use crate::backend;
+
+    /// Empty on a processor that would never run the kernel.
+    fn kernel() -> impl Iterator<Item = Wide> {
+        let kernel = Wide::detect();
+        println!(
+            "this processor {} the wide kernel",
+            if kernel.is_some() { "runs" } else { "cannot run" }
+        );
+        kernel.into_iter()
+    }
+
+    #[test]
+    fn it_matches_the_library_at_every_length() {
+        let rng = &mut Rng::insecure(1);
+        for (wide, len) in
+            kernel().flat_map(|wide| (0..3300).chain([65_519]).map(move |len| (wide, len)))
+        {
+            let (key, nonce, mut ad, mut plain) =
+                (Key::random(rng), rng.array(), Vec::new(), Vec::new());
+            rng.extend(&mut ad, len % 277);
+            rng.extend(&mut plain, len);
+            let (mut ours, mut theirs) = (plain.clone(), plain.clone());
+            let tag = wide.seal(&key, nonce, &ad, &mut ours);
+            assert_eq!(tag, backend::Aead::new(&key).seal(nonce, &ad, &mut theirs), "length {len}");
+            assert!(ours == theirs, "length {len}");
+            ours.extend(tag);
+            assert!(wide.open(&key, nonce, &ad, &mut ours).unwrap() == plain, "length {len}");
+        }
+    }
+
+    /// Random input almost never makes a limb carry far, or a sum land beside the modulus.
+    #[test]
+    fn poly1305_matches_the_library_on_extreme_values() {
+        let number = |value: u128| value.to_le_bytes();
+        let edges = [0, 1, 2, 1 << 44, (1 << 44) - 1, 1 << 88, 1 << 127, u128::MAX];
+        let blocks = (0..48).map(|less| u128::MAX - less).chain(0..8).chain(edges);
+        for (_, block) in kernel().flat_map(|wide| blocks.clone().map(move |block| (wide, block))) {
+            for (r, s, count) in edges.into_iter().flat_map(|r| {
+                [0, u128::MAX].into_iter().flat_map(move |s| {
+                    [0, 1, 2, 3, 7, 8, 9, 16, 17, 130].map(|count| (r, s, count))
+                })
+            }) {
+                let key: [u8; 32] = bytemuck::cast([number(r), number(s)]);
+                let mut data = vec![0xff; 16 * count];
+                data.extend(number(block));
+                let mut theirs = ::poly1305::Poly1305::new(&key.into());
+                theirs.update_padded(&data);
+                // SAFETY: the loop runs only if the kernel has been detected.
+                let ours = unsafe {
+                    let mut mac = Poly1305::new(&key);
+                    mac.absorb(&data);
+                    mac.finish()
+                };
+                assert_eq!(
+                    ours[..],
+                    theirs.finalize()[..],
+                    "r {r:x}, block {block:x}, count {count}"
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,352 @@
+//! Counting the bytes on the wire, and holding them to a limit.
+//!
+//! Each direction has a bucket of tokens. A link asks for a [`Turn`] before it moves bytes, and
+//! afterwards counts what went over the wire, headers and repeats included. That may leave a debt,
+//! which later turns wait for.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use ramson_base::{Clock, Now, sleep_until};
+use tokio::sync::Notify;
+
+use crate::Priority::{self, Own, Service, Transit};
+
+/// A turn is worth this much time at the limit, and a bucket holds two turns.
+const TURN: Duration = Duration::from_millis(20);
+const TURN_LEN: std::ops::RangeInclusive<u64> = 1500..=64 << 10;
+/// Who goes next while several wait. A turn that nobody of that priority wants goes to another.
+const ROTA: [Priority; 8] = [Own, Transit, Own, Service, Own, Transit, Own, Own];
+/// Strangers can run up a debt with datagrams that nobody asked for. So it is forgiven past this,
+/// and our own traffic never waits longer than the other.
+const MAX_DEBT: Duration = Duration::from_secs(2);
+const MAX_OWN_WAIT: Duration = Duration::from_millis(100);
+
+/// What a TCP segment holds on an ordinary path, and its headers.
+const SEGMENT: usize = 1448;
+const SEGMENT_HEADERS: usize = 52;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit {
+    /// In each direction.
+    pub bytes_per_second: u64,
+    /// How much of that others' tunnels may take.
+    pub transit_percent: u8,
+}
+
+impl Limit {
+    pub fn for_transit(self) -> u64 {
+        self.bytes_per_second / 100 * u64::from(self.transit_percent)
+    }
+}
+
+#[derive(Default)]
+pub struct Bandwidth {
+    pub inbound: Arc<Throttle>,
+    pub outbound: Arc<Throttle>,
+}
+
+impl Bandwidth {
+    /// It holds only while [`Self::run`] does.
+    pub fn set_limit(&self, limit: Option<Limit>) {
+        // What comes in cannot be told apart until it has come.
+        self.inbound.set_limit(limit.map(|limit| Limit { transit_percent: 100, ..limit }));
+        self.outbound.set_limit(limit);
+    }
+
+    /// Hands out turns to those who wait.
+    pub async fn run(&self, clock: &Clock) {
+        tokio::join!(biased; self.inbound.run(clock), self.outbound.run(clock));
+    }
+
+    pub(crate) fn sent_by_tcp(&self, len: usize) {
+        count_tcp(&self.outbound, &self.inbound, len);
+    }
+
+    pub(crate) fn received_by_tcp(&self, len: usize) {
+        count_tcp(&self.inbound, &self.outbound, len);
+    }
+}
+
+/// The kernel does not say what it sent, so this assumes full segments and an ack for every two.
+fn count_tcp(forth: &Throttle, back: &Throttle, len: usize) {
+    let segments = len.div_ceil(SEGMENT);
+    forth.count(len + segments * SEGMENT_HEADERS);
+    back.count(segments.div_ceil(2) * SEGMENT_HEADERS);
+}
+
+/// One direction.
+#[derive(Default)]
+pub struct Throttle {
+    total: AtomicU64,
+    /// Zero while there is no limit, and then nothing below is touched.
+    turn_len: AtomicUsize,
+    tokens: AtomicI64,
+    transit_tokens: AtomicI64,
+    waiting: AtomicUsize,
+    lines: Mutex<Lines>,
+    work: Notify,
+}
+
+#[derive(Default)]
+struct Lines {
+    limit: Option<Limit>,
+    tickets: [VecDeque<Weak<Mutex<Places>>>; 3],
+    rota: usize,
+}
+
+/// A link's places in the lines, one for each priority.
+#[derive(Default)]
+pub(crate) struct Ticket(Option<Arc<Mutex<Places>>>);
+
+type Places = [Place; 3];
+
+#[derive(Default)]
+enum Place {
+    #[default]
+    None,
+    Waiting(Waker),
+    Granted(Turn),
+}
+
+/// Leave to move some bytes. It holds tokens back from others until it is dropped, which should
+/// be once the bytes have been counted.
+#[derive(Default)]
+pub struct Turn(Option<(Arc<Throttle>, usize)>);
+
+impl Turn {
+    /// How many bytes it is good for.
+    pub(crate) fn allowance(&self) -> usize {
+        self.0.as_ref().map_or(usize::MAX, |(_, len)| *len)
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if let Some((throttle, len)) = &self.0
+            && throttle.tokens.fetch_add(*len as i64, SeqCst) > -(*len as i64)
+            && throttle.waiting.load(SeqCst) > 0
+        {
+            throttle.work.notify_one();
+        }
+    }
+}
+
+impl Throttle {
+    /// Bytes on the wire since the start.
+    pub fn total(&self) -> u64 {
+        self.total.load(SeqCst)
+    }
+
+    /// What a turn is good for, if there is a limit.
+    pub(crate) fn turn_len(&self) -> Option<usize> {
+        Some(self.turn_len.load(SeqCst)).filter(|len| *len > 0)
+    }
+
+    pub(crate) fn count(&self, len: usize) {
+        self.total.fetch_add(len as u64, SeqCst);
+        if self.turn_len().is_some() {
+            self.tokens.fetch_sub(len as i64, SeqCst);
+        }
+    }
+
+    /// Counts bytes against the share for others' tunnels.
+    pub(crate) fn count_transit(&self, len: usize) {
+        if self.turn_len().is_some() {
+            self.transit_tokens.fetch_sub(len as i64, SeqCst);
+        }
+    }
+
+    pub(crate) fn poll_turn(
+        self: &Arc<Self>,
+        ticket: &mut Ticket,
+        priority: Priority,
+        waker: &Waker,
+    ) -> Poll<Turn> {
+        if self.turn_len().is_none() {
+            ticket.0 = None;
+            return Poll::Ready(Turn::default());
+        }
+        let places = ticket.0.get_or_insert_default();
+        {
+            let place = &mut places.lock()[priority as usize];
+            match std::mem::take(place) {
+                Place::Granted(turn) => return Poll::Ready(turn),
+                Place::None if self.waiting.load(SeqCst) == 0 && self.can_afford(priority) => {
+                    return Poll::Ready(self.turn());
+                }
+                earlier => {
+                    *place = Place::Waiting(waker.clone());
+                    if matches!(earlier, Place::Waiting(_)) {
+                        return Poll::Pending;
+                    }
+                }
+            }
+        }
+        self.waiting.fetch_add(1, SeqCst);
+        self.lines.lock().tickets[priority as usize].push_back(Arc::downgrade(places));
+        self.work.notify_one();
+        Poll::Pending
+    }
+
+    fn set_limit(&self, limit: Option<Limit>) {
+        self.lines.lock().limit = limit;
+        let len = limit.map(|limit| worth(limit.bytes_per_second, TURN) as u64);
+        let len = len.map_or(0, |len| len.clamp(*TURN_LEN.start(), *TURN_LEN.end()));
+        self.turn_len.store(len as usize, SeqCst);
+        self.work.notify_one();
+    }
+
+    fn can_afford(&self, priority: Priority) -> bool {
+        self.tokens.load(SeqCst) > 0
+            && (priority != Transit || self.transit_tokens.load(SeqCst) > 0)
+    }
+
+    fn turn(self: &Arc<Self>) -> Turn {
+        let len = self.turn_len().inspect(|len| _ = self.tokens.fetch_sub(*len as i64, SeqCst));
+        Turn(len.map(|len| (self.clone(), len)))
+    }
+
+    async fn run(self: &Arc<Self>, clock: &Clock) {
+        let (mut filled, mut own_waits_from) = (clock.now().instant, None);
+        loop {
+            let now = clock.now();
+            let next = self.serve(now.since(filled), &mut own_waits_from, now);
+            filled = now.instant;
+            tokio::select! {
+                biased;
+                () = self.work.notified() => {}
+                () = sleep_until(next) => {}
+            }
+        }
+    }
+
+    /// Adds the tokens that `elapsed` has earned, and grants what they pay for. Returns when
+    /// to do so again.
+    fn serve(
+        self: &Arc<Self>,
+        elapsed: Duration,
+        own_waits_from: &mut Option<Instant>,
+        now: Now,
+    ) -> Option<Instant> {
+        let mut lines = self.lines.lock();
+        let rates = lines.limit.map(|limit| [limit.bytes_per_second, limit.for_transit().max(1)]);
+        let buckets =
+            || [&self.tokens, &self.transit_tokens].into_iter().zip(rates.into_iter().flatten());
+        for (tokens, rate) in buckets() {
+            let (least, most) = (-worth(rate, MAX_DEBT), worth(rate, 2 * TURN).max(1));
+            let add =
+                |tokens: i64| Some(tokens.saturating_add(worth(rate, elapsed)).clamp(least, most));
+            let _ = tokens.fetch_update(SeqCst, SeqCst, add);
+        }
+        loop {
+            let own_waits = !lines.tickets[Own as usize].is_empty();
+            *own_waits_from = own_waits.then(|| own_waits_from.unwrap_or(now.instant));
+            let overdue = own_waits_from.is_some_and(|from| now.since(from) >= MAX_OWN_WAIT);
+            let may_go = |priority: &Priority| {
+                !lines.tickets[*priority as usize].is_empty()
+                    && (rates.is_none()
+                        || self.can_afford(*priority)
+                        || overdue && *priority == Own)
+            };
+            let Some(priority) = [ROTA[lines.rota], Own, Service, Transit].into_iter().find(may_go)
+            else {
+                break;
+            };
+            lines.rota = (lines.rota + 1) % ROTA.len();
+            own_waits_from.take_if(|_| priority == Own);
+            self.waiting.fetch_sub(1, SeqCst);
+            if let Some(places) =
+                lines.tickets[priority as usize].pop_front().and_then(|places| places.upgrade())
+                && let Place::Waiting(waker) = std::mem::replace(
+                    &mut places.lock()[priority as usize],
+                    Place::Granted(self.turn()),
+                )
+            {
+                waker.wake();
+            }
+        }
+        // If the first bucket has tokens, all who wait do so for the second.
+        let (owed, rate) = buckets()
+            .map(|(tokens, rate)| (1 - tokens.load(SeqCst), rate))
+            .find(|(owed, _)| *owed > 0)
+            .unwrap_or((0, 1));
+        let wait = Duration::from_secs_f64(owed as f64 / rate as f64).min(MAX_OWN_WAIT);
+        (self.waiting.load(SeqCst) > 0).then(|| now.after(wait.max(Duration::from_millis(1))))
+    }
+}
+
+/// The bytes that `rate` allows in `time`.
+fn worth(rate: u64, time: Duration) -> i64 {
+    (rate as f64 * time.as_secs_f64()).round() as i64
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use ramson_base::Timestamp;
+    use tokio::time::{sleep, timeout};
+
+    use super::*;
+
+    const RATE: u64 = 256_000;
+
+    /// The percent of the limit that each of some greedy links gets. `junk` more comes unasked.
+    async fn shares<const N: usize>(
+        transit_percent: u8,
+        junk: u64,
+        links: [Priority; N],
+    ) -> [u64; N] {
+        let (throttle, moved) = (Arc::<Throttle>::default(), Arc::new([0; N].map(AtomicU64::new)));
+        throttle.set_limit(Some(Limit { bytes_per_second: RATE, transit_percent }));
+        for (index, priority) in links.into_iter().enumerate() {
+            let (throttle, moved, mut ticket) =
+                (throttle.clone(), moved.clone(), Ticket::default());
+            tokio::spawn(async move {
+                loop {
+                    let turn =
+                        poll_fn(|cx| throttle.poll_turn(&mut ticket, priority, cx.waker())).await;
+                    throttle.count(turn.allowance());
+                    throttle.count_transit(if priority == Transit { turn.allowance() } else { 0 });
+                    moved[index].fetch_add(turn.allowance() as u64, SeqCst);
+                }
+            });
+        }
+        let flood = async {
+            loop {
+                throttle.count((RATE * junk / 1000) as usize);
+                sleep(Duration::from_millis(100)).await;
+            }
+        };
+        let clock = Clock::starting_at(Timestamp::default());
+        let _ =
+            timeout(Duration::from_secs(100), async { tokio::join!(throttle.run(&clock), flood) })
+                .await;
+        moved.each_ref().map(|bytes| (bytes.load(SeqCst) + RATE / 2) / RATE)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn our_traffic_comes_first_and_others_share_the_rest() {
+        assert_eq!(shares(100, 0, [Transit; 4]).await, [25; 4]);
+        assert_eq!(
+            shares(100, 0, [Own, Transit, Transit, Transit, Transit, Transit]).await,
+            [75, 5, 5, 5, 5, 5]
+        );
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn transit_keeps_to_its_share() {
+        assert_eq!(shares(40, 0, [Transit; 2]).await, [20; 2]);
+        assert_eq!(shares(10, 0, [Own, Transit]).await, [90, 10]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flood_of_junk_leaves_our_traffic_a_fifth() {
+        assert_eq!(shares(100, 300, [Own, Transit]).await, [20, 0]);
+    }
+}
