@@ -17,13 +17,18 @@ pub struct Bridge {
 impl Bridge {
     /// `config` is TOML with dotted keys.
     pub fn start(config: &str) -> Self {
-        let config = format!("sam.listen = '127.0.0.1:0'\ni2cp.listen = '127.0.0.1:0'\n{config}");
+        let config = Self::config(config);
         let runtime = Runtime::new().unwrap();
         let network =
             runtime.block_on(Testnet::start_with(6, Config::parse(&config).unwrap())).unwrap();
         let first = &network.routers()[0];
         let (sam, i2cp) = (first.sam_address().unwrap(), first.i2cp_address().unwrap());
         Self { sam, i2cp, network, runtime }
+    }
+
+    /// The whole of what [`Self::start`] runs with.
+    pub fn config(config: &str) -> String {
+        format!("sam.listen = '127.0.0.1:0'\ni2cp.listen = '127.0.0.1:0'\n{config}")
     }
 
     pub fn mailbox(&self) -> Mailbox {

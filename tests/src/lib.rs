@@ -9,3 +9,4 @@ pub mod i2cp;
 pub mod process;
 pub mod sam;
 pub mod sim;
+pub mod web;

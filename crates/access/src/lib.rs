@@ -4,6 +4,7 @@
 
 mod buffer;
 mod listener;
+mod meter;
 mod socket;
 #[cfg_attr(feature = "tls", path = "tls/rustls.rs")]
 #[cfg_attr(not(feature = "tls"), path = "tls/absent.rs")]
@@ -12,6 +13,7 @@ mod users;
 
 pub use buffer::Buffer;
 pub use listener::{Listener, Newcomer};
+pub use meter::{Meter, Open, State};
 pub use socket::Socket;
 pub use tls::{TlsClient, TlsServer};
 pub use users::{Change, Refusal, Store, Users};

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 
-use crate::{Socket, TlsServer};
+use crate::{Meter, Socket, TlsServer};
 
 const BACKLOG: u32 = 1024;
 const TLS_TIMEOUT: Duration = Duration::from_secs(30);
@@ -18,6 +19,7 @@ const TLS_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Listener {
     tcp: TcpListener,
     tls: Option<TlsServer>,
+    meter: Meter,
 }
 
 /// Held by a connection until it has a session or a stream. Until then it may be closed to make
@@ -31,7 +33,17 @@ impl Listener {
         let socket = if at.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(at)?;
-        Ok(Self { tcp: socket.listen(BACKLOG)?, tls })
+        Ok(Self { tcp: socket.listen(BACKLOG)?, tls, meter: Meter::default() })
+    }
+
+    /// Listens on what [`Self::socket`] gave, and counts its clients on `meter`.
+    pub fn adopt(socket: OwnedFd, tls: Option<TlsServer>, meter: Meter) -> io::Result<Self> {
+        Ok(Self { tcp: TcpListener::from_std(socket.into())?, tls, meter })
+    }
+
+    /// A copy of the socket, which keeps the port open for a successor.
+    pub fn socket(&self) -> io::Result<OwnedFd> {
+        self.tcp.as_fd().try_clone_to_owned()
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -57,10 +69,12 @@ impl Listener {
             };
             if lobby.make_room(clients.len() >= most) {
                 let (alive, tls, serve) = (Arc::new(()), self.tls.clone(), serve.clone());
-                let watched = Arc::downgrade(&alive);
+                let (watched, open) = (Arc::downgrade(&alive), self.meter.enter());
                 // An error is the client's socket failing, and there is nobody left to tell.
-                let client =
-                    async move { serve(secure(tcp, tls).await?, Newcomer { _alive: alive }).await };
+                let client = async move {
+                    let _open = open;
+                    serve(secure(tcp, tls).await?, Newcomer { _alive: alive }).await
+                };
                 lobby.waiting.push_back((watched, clients.spawn(Box::pin(client))));
             }
         }

@@ -1,7 +1,7 @@
 //! Starting destinations, and keeping two from having the same name.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -23,6 +23,9 @@ const MAX_DESTINATIONS: usize = 1000;
 /// Asks the router to find a LeaseSet through its own tunnels.
 pub type NameRequest = (Hash, oneshot::Sender<Option<Entry>>);
 
+/// Gives what a host name in lower case stands for.
+type Hosts = Box<dyn Fn(&str) -> Option<Target> + Send + Sync>;
+
 /// Makes a router's destinations. They all stop when it is dropped.
 pub struct Destinations {
     ground: Ground,
@@ -32,6 +35,7 @@ pub struct Destinations {
     rng: Mutex<Rng>,
     register: Arc<Register>,
     handover: Handover,
+    hosts: OnceLock<Hosts>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -53,6 +57,7 @@ impl Destinations {
             rng: rng.into(),
             register,
             handover: Handover::new(),
+            hosts: OnceLock::new(),
             tasks: Mutex::default(),
         }
     }
@@ -84,8 +89,12 @@ impl Destinations {
 
     /// Reads a name, and asks the network nothing.
     pub fn resolve(&self, name: &str) -> Result<Target, Error> {
-        // There is no address book, so no host name is known.
-        Target::parse(name, |_host| None)
+        Target::parse(name, |host| self.hosts.get()?(host))
+    }
+
+    /// Gives every client interface the same address book. Only the first call counts.
+    pub fn use_hosts(&self, hosts: impl Fn(&str) -> Option<Target> + Send + Sync + 'static) {
+        self.hosts.get_or_init(|| Box::new(hosts));
     }
 
     /// Finds a LeaseSet through the tunnels of `asker`, or without one, through the router's own.

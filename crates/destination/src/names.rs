@@ -1,8 +1,12 @@
 //! The names that clients give for a destination.
 
-use ramson_structures::{BlindedAddress, DestHash, Destination};
+use ramson_base::{Rng, Timestamp};
+use ramson_structures::{
+    Audience, BlindedAddress, DestHash, Destination, DestinationKeys, StoreType,
+};
 
-use crate::Error;
+use crate::signer::KeySigner;
+use crate::{Error, Options};
 
 /// What a name stands for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +23,47 @@ impl Target {
             Self::Hash(hash) => Ok(*hash),
             Self::Whole(destination) => Ok(destination.hash()),
             Self::Hidden(_) => Err(Error::Blinded),
+        }
+    }
+
+    /// Reads a `.b32.i2p` address or Base64. A host name is [`Error::UnknownHost`].
+    pub fn literal(text: &str) -> Result<Self, Error> {
+        Self::parse(text, |_| None)
+    }
+
+    /// How others would reach these keys. Fails where starting them with `options` would.
+    pub fn of(
+        keys: &DestinationKeys,
+        options: &Options,
+        now: Timestamp,
+        rng: Rng,
+    ) -> Result<Self, Error> {
+        let set = &options.lease_set;
+        KeySigner::new(keys.clone(), Vec::new(), set.clone(), now, rng)?;
+        Ok(match BlindedAddress::new(keys.destination().verifying_key().clone()) {
+            Ok(mut address) if set.kind() == StoreType::Encrypted => {
+                address.needs_secret = set.access.secret.is_some();
+                address.needs_key = !matches!(set.audience(), Audience::Everybody);
+                Self::Hidden(address)
+            }
+            _ => Self::Hash(keys.destination().hash()),
+        })
+    }
+
+    /// The `.b32.i2p` address.
+    pub fn to_address(&self) -> String {
+        match self {
+            Self::Hash(hash) => hash.to_address(),
+            Self::Whole(destination) => destination.hash().to_address(),
+            Self::Hidden(address) => address.to_address(),
+        }
+    }
+
+    /// The fullest form that [`Self::literal`] reads.
+    pub fn to_text(&self) -> String {
+        match self {
+            Self::Whole(destination) => destination.to_base64(),
+            _ => self.to_address(),
         }
     }
 

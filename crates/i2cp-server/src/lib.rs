@@ -20,7 +20,7 @@ const MAX_CLIENTS: usize = 2048;
 pub struct Settings {
     pub users: Users,
     /// The router's limit in bytes a second, which clients ask for and obey.
-    pub bandwidth: Option<u64>,
+    pub bandwidth: tokio::sync::watch::Receiver<Option<u64>>,
     /// Whether messages between two sessions of this server skip the tunnels.
     pub local_delivery: bool,
 }

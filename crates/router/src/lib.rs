@@ -14,20 +14,25 @@
 
 #[doc(hidden)]
 pub mod cli;
-mod clients;
+
 mod config;
 mod error;
 mod library;
 mod mapping;
+mod parts;
 mod peers;
+mod reload;
 mod reseed;
 mod router;
 mod state;
+#[doc(hidden)]
+pub mod status;
 mod testnet;
 mod text;
 
 pub use config::Config;
 pub use error::Error;
 pub use library::{Address, Datagram, DatagramKind, DatagramSocket, Endpoint, Keys, Stream};
+pub use reload::Reloaded;
 pub use router::Router;
 pub use testnet::Testnet;

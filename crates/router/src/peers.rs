@@ -14,7 +14,7 @@ use crate::{Config, Error, text};
 const MAX_BLOCK_LIST_LEN: usize = 16 << 20;
 
 /// The `[family]` table.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table")]
 pub(crate) struct FamilySection {
     name: String,

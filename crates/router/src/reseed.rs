@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(180);
 const MAX_CERTIFICATES_LEN: usize = 1 << 20;
 
 /// The `[reseed]` table.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub(crate) struct Section {
     enabled: bool,
@@ -135,7 +135,7 @@ impl Plan {
 
 pub(crate) fn read_signer(path: &Path) -> Result<Signer, Error> {
     let bytes = text::read(path, MAX_CERTIFICATES_LEN)
-        .map(String::into_bytes)
+        .map(|text| text.into_bytes().into())
         .or_else(|_| text::read_bytes(path, MAX_CERTIFICATES_LEN))?;
     Signer::from_certificate(&bytes).map_err(|error| Error::at(path, error))
 }

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use crate::mapping::PortMapping;
+use crate::parts::Parts;
 use crate::state::{DataDir, Identity, Saver, blocking};
 use crate::{Config, Error};
 
@@ -18,7 +19,7 @@ pub struct Router {
     pub(crate) node: Node,
     mapping: Option<PortMapping>,
     pub(crate) saver: Option<Arc<Saver>>,
-    pub(crate) clients: crate::clients::Addresses,
+    pub(crate) parts: Option<Parts>,
     pub(crate) tasks: JoinSet<()>,
 }
 
@@ -49,13 +50,17 @@ impl Router {
             None => {}
         }
         router.tasks.spawn(saver.clone().run());
-        router.saver = Some(saver);
-        router.serve_clients(&config).await?;
+        let (home, destinations) = (saver.dir.path().to_owned(), router.node.destinations.clone());
+        router.saver = Some(saver.clone());
+        router.parts = Some(Parts::start(config, Some(home), destinations, Some(saver)).await?);
         Ok(router)
     }
 
     /// Closes the clients' sessions, says goodbye to peers, and saves the state.
     pub async fn stop(mut self) {
+        if let Some(parts) = self.parts {
+            parts.stop().await;
+        }
         self.tasks.shutdown().await;
         self.node.stop().await;
         if let Some(saver) = self.saver {
@@ -98,7 +103,7 @@ impl Router {
         let mapping = PortMapping::start(config, &sockets);
         let node = Node::start(identity.router, &config.node_settings()?, sockets, clock, rng)
             .map_err(Error::new)?;
-        Ok(Self { node, mapping, saver: None, clients: Default::default(), tasks: JoinSet::new() })
+        Ok(Self { node, mapping, saver: None, parts: None, tasks: JoinSet::new() })
     }
 }
 

@@ -5,13 +5,15 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ramson_base::Clock;
-use ramson_destination::Options;
+use ramson_destination::{Options, Target};
+use ramson_naming::HostName;
 use ramson_streaming::{Stream, Streams};
 use ramson_structures::DestinationKeys;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::task::JoinSet;
 use tracing::subscriber::NoSubscriber;
 
+use crate::parts::Parts;
 use crate::router::os_rng;
 use crate::state::Identity;
 use crate::{Config, Error, Router};
@@ -19,7 +21,8 @@ use crate::{Config, Error, Router};
 const PAGE: &str = "<!doctype html>\n<title>ramson testnet</title>\n\
     <h1>It works</h1>\n<p>This page came through six hops of a private I2P network.</p>\n";
 
-/// Routers on loopback that know only each other, and a demo site. It touches no disk.
+/// Routers on loopback that know only each other, and a demo site. It touches no disk, unless its
+/// config names a data directory or a key file.
 pub struct Testnet {
     routers: Vec<Router>,
     site: String,
@@ -27,21 +30,34 @@ pub struct Testnet {
 }
 
 impl Testnet {
+    /// The first router's name for the demo site.
+    pub const SITE_NAME: &str = "demo.i2p";
     /// A tunnel of three hops needs four routers.
     const SIZES: RangeInclusive<usize> = 4..=200;
 
     /// Starts `size` routers. The first serves SAM at `sam`, and I2CP two ports below it.
     pub async fn start(size: usize, sam: SocketAddr) -> Result<Self, Error> {
+        Self::start_with(size, Self::clients_at(sam)).await
+    }
+
+    /// Starts `size` routers. The first runs the client ports, services and forwards that `clients`
+    /// describes, and each proxy whose `listen` it sets. It has no say in the network itself.
+    pub async fn start_with(size: usize, mut clients: Config) -> Result<Self, Error> {
+        for proxy in [&mut clients.file.http_proxy, &mut clients.file.socks_proxy] {
+            proxy.enabled &= proxy.listen.is_some();
+        }
+        Self::launch(size, clients).await
+    }
+
+    pub(crate) fn clients_at(sam: SocketAddr) -> Config {
         let mut clients = Config::default();
         clients.file.sam.listen = sam;
         clients.file.i2cp.listen.set_port(sam.port().saturating_sub(2));
-        Self::start_with(size, clients).await
+        clients
     }
 
-    /// Starts `size` routers. The first opens the client ports that `clients` describes. That
-    /// config has no say in the network itself.
-    pub async fn start_with(size: usize, clients: Config) -> Result<Self, Error> {
-        clients.validate_clients().map_err(Error::new)?;
+    pub(crate) async fn launch(size: usize, clients: Config) -> Result<Self, Error> {
+        clients.validate_parts().map_err(Error::new)?;
         if !Self::SIZES.contains(&size) {
             return Err(Error::new(format_args!(
                 "a testnet has from {} to {} routers",
@@ -67,10 +83,14 @@ impl Testnet {
         {
             router.node.routers.insert(info.clone(), clock.now());
         }
-        routers[0].serve_clients(&clients).await?;
+        let home = clients.file.data_dir.as_ref().map(|path| clients.path(path));
+        let parts = Parts::start(clients, home, routers[0].node.destinations.clone(), None).await?;
 
         let keys = DestinationKeys::random(&mut rng);
         let site = keys.destination().hash().to_address();
+        let name = HostName::public(Self::SITE_NAME).map_err(Error::new)?;
+        parts.names().remember(name, Target::Whole(keys.destination().clone()));
+        routers[0].parts = Some(parts);
         let destination = routers[size - 1]
             .node
             .destinations
@@ -95,6 +115,15 @@ impl Testnet {
     /// The `.b32.i2p` address of the demo site, which speaks HTTP.
     pub fn site_address(&self) -> &str {
         &self.site
+    }
+
+    /// Waits until the first router can find the demo site.
+    pub(crate) async fn await_site(&self) {
+        let destinations = &self.routers[0].node.destinations;
+        let Ok(site) = destinations.resolve(&self.site) else { return };
+        while destinations.lookup(&site, None).await.is_err() {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
     }
 
     pub async fn stop(self) {

@@ -10,6 +10,7 @@ use std::process::{Child, Command, Stdio};
 use tempfile::tempdir;
 
 const CONFIG: &str = "data_dir = 'data'\nsam.listen = '127.0.0.1:0'\ni2cp.listen = '127.0.0.1:0'\nconsole.enabled = true\n\
+    http_proxy.listen = '127.0.0.1:0'\nsocks_proxy.enabled = false\n\
     network = { id = 99, private = true, host = '127.0.0.1', bind = '127.0.0.1' }";
 
 fn ramson(folder: &Path, arguments: &str) -> Command {
@@ -33,7 +34,7 @@ fn read_until(output: &mut impl Read, mark: &str) -> String {
     text
 }
 
-fn stop(mut child: Child, signal: &str) {
+fn send(child: &Child, signal: &str) {
     assert!(
         Command::new("sh")
             .args(["-c", &format!("kill -{signal} {}", child.id())])
@@ -41,17 +42,55 @@ fn stop(mut child: Child, signal: &str) {
             .unwrap()
             .success()
     );
+}
+
+fn stop(mut child: Child, signal: &str) {
+    send(&child, signal);
     assert!(child.wait().unwrap().success());
+}
+
+/// Gives the router a port that the system has just found free, where a random one might be taken.
+fn prepare_data(folder: &Path) {
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    fs::create_dir(folder.join("data")).unwrap();
+    fs::write(folder.join("data/port"), port.to_string()).unwrap();
+}
+
+#[test]
+fn sighup_reloads_and_a_broken_file_changes_nothing() {
+    let folder = tempdir().unwrap();
+    let write = |name, text: &str| fs::write(folder.path().join(name), text).unwrap();
+    prepare_data(folder.path());
+    write("c.toml", CONFIG);
+    let mut router = ramson(folder.path(), "run --config c.toml").spawn().unwrap();
+    read_until(router.stderr.as_mut().unwrap(), "SAM listens");
+    let mut reload = |more: &str| {
+        write("c.toml", &format!("{CONFIG}\n{more}"));
+        send(&router, "HUP");
+        read_until(router.stderr.as_mut().unwrap(), "reloaded")
+    };
+    let blog = "[[service]]\nname = 'blog'\ntarget = '127.0.0.1:1'";
+    write("data/hosts.txt", "# mine\nnonsense");
+    let log = reload(&format!("netdb.floodfill = true\n{blog}"));
+    for part in [
+        "NEW KEYS",
+        "line 2 is skipped",
+        "next start: netdb.floodfill\n",
+        ": started service blog\n",
+    ] {
+        assert!(log.contains(part), "{log}");
+    }
+    assert!(!log.contains(".b32.i2p"), "{log}");
+    assert!(reload("[[servise]]").contains("not reloaded, and nothing has changed: c.toml: line"));
+    assert!(reload(blog).ends_with("reloaded: nothing to change\n"));
+    stop(router, "TERM");
 }
 
 #[test]
 fn run_keeps_its_identity_holds_its_directory_and_stops_cleanly() {
     let folder = tempdir().unwrap();
     fs::write(folder.path().join("c.toml"), CONFIG).unwrap();
-    // A port that the system has just found free, where a random one might be taken.
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-    fs::create_dir(folder.path().join("data")).unwrap();
-    fs::write(folder.path().join("data/port"), port.to_string()).unwrap();
+    prepare_data(folder.path());
     let identities = ["TERM", "INT"].map(|signal| {
         let mut router = ramson(folder.path(), "run --config c.toml").spawn().unwrap();
         assert!(
@@ -97,7 +136,10 @@ fn what_testnet_suggests_works_and_nothing_is_left_behind() {
     let text = read_until(testnet.stdout.as_mut().unwrap(), "cat <&4");
     let output =
         Command::new("bash").args(["-c", text.split_once("bash:").unwrap().1]).output().unwrap();
+    let curl = text.lines().find(|line| line.starts_with("  curl")).unwrap();
+    let page = Command::new("bash").env_clear().args(["-c", curl]).output().unwrap();
     stop(testnet, "INT");
+    assert!(String::from_utf8_lossy(&page.stdout).contains("It works"), "{page:?}");
     assert!(String::from_utf8_lossy(&output.stdout).contains("It works"), "{output:?}");
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 }

@@ -37,6 +37,8 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
     let level = if site.is_some_and(|site| site != Site::Server) { "debug" } else { "error" };
     let no_reseed = if newcomer { "" } else { "reseed.threshold = 0\nreseed.urls =\n" };
     assert!(!newcomer || extra.contains("reseed.urls = "), "the built-in hosts must be replaced");
+    // i2pd refuses a key that is given twice.
+    let no_proxy = if extra.contains("httpproxy.") { "" } else { "httpproxy.enabled = false\n" };
     let i2cp = Router::i2cp_of(index);
     let file = home.join("config");
     let run_ramson = || vec![ramson().into(), "run".into(), "--config".into(), file.clone().into()];
@@ -60,7 +62,7 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
                  {addresses}\nport = {port}\nbandwidth = X\nfloodfill = {floodfill}\n\
                  ntcp2.enabled = {ntcp2}\nssu2.enabled = {ssu2}\nssu2.mtu4 = 1500\n\
                  {no_reseed}reseed.yggurls =\nnettime.frompeers = false\n\
-                 upnp.enabled = false\nhttp.enabled = false\nhttpproxy.enabled = false\n\
+                 upnp.enabled = false\nhttp.enabled = false\n{no_proxy}\
                  socksproxy.enabled = false\nsam.address = {}\nsam.port = {}\n{extra}",
                 sam.ip(),
                 sam.port()

@@ -64,6 +64,7 @@ fn what_auth_sets_outlasts_a_restart_and_a_damaged_file_opens_nothing() {
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
         let config = format!(
             "data_dir = {:?}\nsam.listen = '127.0.0.1:0'\ni2cp.enabled = false\n{more}\n\
+             http_proxy.enabled = false\nsocks_proxy.enabled = false\n\
              network = {{ id = 99, private = true, host = '127.0.0.1', bind = '127.0.0.1', port = {port} }}",
             folder.path()
         );

@@ -9,6 +9,7 @@ mod load;
 mod lossy;
 mod nat;
 mod outside_clients;
+mod proxies;
 
 use ramson_tests::process::Kind::{I2pd, Ramson};
 use ramson_tests::process::{Network, Setup, sealed};

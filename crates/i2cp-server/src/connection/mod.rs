@@ -175,7 +175,8 @@ impl Connection {
                 self.set_date();
             }
             Request::GetBandwidthLimits => {
-                self.reply(&Reply::BandwidthLimits(self.server.settings.bandwidth))
+                let limit = *self.server.settings.bandwidth.borrow();
+                self.reply(&Reply::BandwidthLimits(limit))
             }
             Request::CreateSession(config) => self.create(&config).await?,
             Request::ReconfigureSession(id, config) => self.reconfigure(id, &config).await?,

@@ -31,10 +31,8 @@ pub(super) struct Inspect {
 
 impl Inspect {
     pub(super) fn report(&self) -> Result<String, Error> {
-        let (bytes, now) = (
-            Zeroizing::new(text::read_bytes(&self.file, MAX_BUNDLE_LEN)?),
-            Clock::system().now().wall,
-        );
+        let (bytes, now) =
+            (text::read_bytes(&self.file, MAX_BUNDLE_LEN)?, Clock::system().now().wall);
         let report = if Su3::is_one(&bytes) {
             let signers = if self.signer.is_empty() {
                 Signer::public()

@@ -2,21 +2,19 @@
 
 use std::fmt::Write as _;
 use std::fs::OpenOptions;
-use std::io::{Read as _, Write as _};
+use std::io::Write as _;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use ramson_base::Clock;
 use ramson_crypto::sign::SigType;
-use ramson_structures::{BlindedAddress, DestinationKeys, Read};
-use zeroize::Zeroizing;
+use ramson_structures::{BlindedAddress, DestinationKeys};
 
 use crate::Error;
 use crate::router::os_rng;
-
-const MAX_FILE_LEN: usize = 4096;
+use crate::state::read_destination_keys;
 
 #[derive(Args)]
 pub(super) struct Keygen {
@@ -44,7 +42,9 @@ impl Keygen {
             None => DestinationKeys::generate(self.kind, rng).map_err(Error::new)?,
             Some(path) => {
                 let end = Clock::system().now().wall + Duration::from_secs(86_400) * self.days;
-                read(path)?.delegate(end, rng).map_err(|error| Error::at(path, error))?
+                read_destination_keys(path)?
+                    .delegate(end, rng)
+                    .map_err(|error| Error::at(path, error))?
             }
         };
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&self.output);
@@ -64,14 +64,6 @@ impl Keygen {
             };
         Ok(report)
     }
-}
-
-fn read(path: &Path) -> Result<DestinationKeys, Error> {
-    let mut bytes = Zeroizing::new(Vec::with_capacity(2 * MAX_FILE_LEN));
-    let file = std::fs::File::open(path);
-    file.and_then(|file| file.take(MAX_FILE_LEN as u64).read_to_end(&mut bytes))
-        .map_err(|error| Error::at(path, error))?;
-    DestinationKeys::parse(&bytes).map_err(|error| Error::at(path, error))
 }
 
 fn sig_type(text: &str) -> Result<&'static SigType, &'static str> {

@@ -4,22 +4,23 @@ mod bundle;
 mod inspect;
 mod keygen;
 mod memory;
+mod testnet;
 
 use std::error::Error;
 use std::io::{IsTerminal, Write, stderr, stdout};
-use std::net::SocketAddr;
+
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{Level, info};
+use tracing::{Level, error, info, warn};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::config::LogLevel;
-use crate::{Config, Router, Testnet};
+use crate::{Config, Router};
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
@@ -46,14 +47,7 @@ enum Command {
     /// Write a signed reseed bundle from the routers that this one knows
     Bundle(bundle::Bundle),
     /// Run a private network on loopback, with a demo site
-    Testnet {
-        /// How many routers to run
-        #[arg(long, default_value_t = 8, value_name = "N")]
-        routers: usize,
-        /// Where the first router serves SAM. I2CP is two ports below it
-        #[arg(long, default_value = "127.0.0.1:7656", value_name = "ADDRESS")]
-        sam: SocketAddr,
-    },
+    Testnet(testnet::Options),
 }
 
 #[derive(Args)]
@@ -81,7 +75,7 @@ pub async fn main() -> ExitCode {
         Command::Bundle(bundle) => {
             print(bundle.write().map(|count| format!("Wrote a bundle of {count} routers.\n")))
         }
-        Command::Testnet { routers, sam } => testnet(routers, sam).await,
+        Command::Testnet(options) => options.run().await,
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     // There is nowhere else to report that standard error is closed.
@@ -90,7 +84,8 @@ pub async fn main() -> ExitCode {
 }
 
 async fn run(file: &ConfigFile) -> Result {
-    let (config, stop) = (file.load()?, stop_signal()?);
+    let (mut hangup, mut stop) = (signal(SignalKind::hangup())?, std::pin::pin!(stop_signal()?));
+    let config = file.load()?;
     start_logging(match config.file.log_level {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,
@@ -99,10 +94,30 @@ async fn run(file: &ConfigFile) -> Result {
     });
     info!("ramson {} is starting", env!("CARGO_PKG_VERSION"));
     let router = Router::start(config).await?;
-    stop.await;
+    loop {
+        tokio::select! {
+            () = &mut stop => break,
+            _ = hangup.recv() => reload(&router, file).await,
+        }
+    }
     info!("stopping");
     router.stop().await;
     Ok(())
+}
+
+async fn reload(router: &Router, file: &ConfigFile) {
+    match async { router.reload(file.load()?).await }.await {
+        Ok(reloaded) => {
+            if !reloaded.needs_restart.is_empty() {
+                warn!("these take effect at the next start: {}", reloaded.needs_restart.join(", "));
+            }
+            match reloaded.changes.join(", ").as_str() {
+                "" => info!("reloaded: nothing to change"),
+                changes => info!("reloaded: {changes}"),
+            }
+        }
+        Err(problem) => error!("not reloaded, and nothing has changed: {problem}"),
+    }
 }
 
 fn print(text: std::result::Result<String, crate::Error>) -> Result {
@@ -110,39 +125,14 @@ fn print(text: std::result::Result<String, crate::Error>) -> Result {
 }
 
 fn check(file: &ConfigFile) -> Result {
-    for note in file.load()?.check()? {
+    let files = file.load()?.check_all()?;
+    for note in &files.notes {
         writeln!(stdout(), "note: {note}")?;
     }
+    if files.own.count() > 0 {
+        writeln!(stdout(), "Names in hosts.txt: {}", files.own.count())?;
+    }
     Ok(writeln!(stdout(), "The config is valid.")?)
-}
-
-async fn testnet(routers: usize, sam: SocketAddr) -> Result {
-    let stop = stop_signal()?;
-    start_logging(Level::WARN);
-    let network = Testnet::start(routers, sam).await?;
-    let (sam, site) = (network.sam_address().unwrap_or(sam), network.site_address());
-    let i2cp = network.routers()[0].i2cp_address().ok_or("I2CP is off")?;
-    let device = format!("/dev/tcp/{}/{}", sam.ip(), sam.port());
-    writeln!(
-        stdout(),
-        r"A private I2P network of {routers} routers is running on loopback. Ctrl-C stops it.
-
-  SAM        {sam}
-  I2CP       {i2cp}
-  Demo site  {site}
-
-To fetch the site through a new session, paste this into bash:
-
-  exec 3<>{device} 4<>{device}
-  printf 'HELLO VERSION\nSESSION CREATE STYLE=STREAM ID=try%s DESTINATION=TRANSIENT\n' $$ >&3
-  head -n 2 <&3 | cut -c 1-40
-  printf 'HELLO VERSION\nSTREAM CONNECT ID=try%s DESTINATION={site}\nGET / HTTP/1.0\r\n\r\n' $$ >&4
-  cat <&4; exec 3<&- 4<&-
-"
-    )?;
-    stop.await;
-    network.stop().await;
-    Ok(())
 }
 
 fn start_logging(level: Level) {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::{fmt, io};
 
 use ramson_access::{TlsClient, TlsServer, Users};
 use ramson_base::Rng;
@@ -11,6 +10,7 @@ use serde::Deserialize;
 use zeroize::Zeroizing;
 
 use super::schema::table;
+use super::session::Secret;
 use crate::{Config, Error, text};
 
 const MAX_PEM_LEN: usize = 1 << 20;
@@ -20,7 +20,7 @@ table! {
         enabled: bool = true,
         listen: SocketAddr = ([127, 0, 0, 1], 7656).into(),
         datagram_listen: Option<SocketAddr>,
-        users: BTreeMap<String, Password>,
+        users: BTreeMap<String, Secret>,
         open_to_all: bool,
         tls: Option<Tls>,
         auth_commands: bool = true,
@@ -32,47 +32,25 @@ table! {
     I2cp {
         enabled: bool = true,
         listen: SocketAddr = ([127, 0, 0, 1], 7654).into(),
-        users: BTreeMap<String, Password>,
+        users: BTreeMap<String, Secret>,
         open_to_all: bool,
         tls: Option<Tls>,
         local_delivery: bool = true,
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table")]
 pub(crate) struct Tls {
     certificate: PathBuf,
     key: PathBuf,
 }
 
-/// Read from any value, so that no error quotes it.
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "toml::Value")]
-pub(crate) struct Password(Zeroizing<String>);
-
-impl TryFrom<toml::Value> for Password {
-    type Error = &'static str;
-
-    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        match value {
-            toml::Value::String(text) if (1..=255).contains(&text.len()) => Ok(Self(text.into())),
-            _ => Err("a password is text in quotes, of 1 to 255 bytes"),
-        }
-    }
-}
-
-impl fmt::Debug for Password {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Password(..)")
-    }
-}
-
 /// What the two sections have in common.
 pub(crate) struct Port<'a> {
     pub(crate) section: &'static str,
     pub(crate) listen: SocketAddr,
-    users: &'a BTreeMap<String, Password>,
+    users: &'a BTreeMap<String, Secret>,
     open_to_all: bool,
     tls: Option<&'a Tls>,
     base: &'a Path,
@@ -102,13 +80,14 @@ impl Port<'_> {
             (false, true) => None,
         }
     }
-
-    pub(crate) fn cannot_listen(&self, key: &str, at: SocketAddr, error: &io::Error) -> Error {
-        Error::new(format_args!("cannot listen on {at} ({}.{key}): {error}", self.section))
-    }
 }
 
 impl Sam {
+    pub(crate) fn port<'a>(&'a self, config: &'a Config) -> Port<'a> {
+        let Self { listen, ref users, open_to_all, ref tls, .. } = *self;
+        Port { section: "sam", listen, users, open_to_all, tls: tls.as_ref(), base: &config.base }
+    }
+
     /// The port below the bridge's own, unless it is set.
     pub(crate) fn datagram_address(&self) -> SocketAddr {
         self.datagram_listen
@@ -116,29 +95,20 @@ impl Sam {
     }
 }
 
+impl I2cp {
+    pub(crate) fn port<'a>(&'a self, config: &'a Config) -> Port<'a> {
+        let Self { listen, ref users, open_to_all, ref tls, .. } = *self;
+        Port { section: "i2cp", listen, users, open_to_all, tls: tls.as_ref(), base: &config.base }
+    }
+}
+
 impl Config {
-    pub(crate) fn sam_port(&self) -> Option<Port<'_>> {
-        let Sam { enabled, listen, ref users, open_to_all, ref tls, .. } = self.file.sam;
-        enabled.then_some(Port {
-            section: "sam",
-            listen,
-            users,
-            open_to_all,
-            tls: tls.as_ref(),
-            base: &self.base,
-        })
+    fn sam_port(&self) -> Option<Port<'_>> {
+        self.file.sam.enabled.then(|| self.file.sam.port(self))
     }
 
-    pub(crate) fn i2cp_port(&self) -> Option<Port<'_>> {
-        let I2cp { enabled, listen, ref users, open_to_all, ref tls, .. } = self.file.i2cp;
-        enabled.then_some(Port {
-            section: "i2cp",
-            listen,
-            users,
-            open_to_all,
-            tls: tls.as_ref(),
-            base: &self.base,
-        })
+    fn i2cp_port(&self) -> Option<Port<'_>> {
+        self.file.i2cp.enabled.then(|| self.file.i2cp.port(self))
     }
 
     pub(crate) fn sam_forward_tls(&self) -> Result<Option<TlsClient>, Error> {
@@ -175,7 +145,7 @@ impl Config {
     }
 }
 
-fn is_local(address: SocketAddr) -> bool {
+pub(crate) fn is_local(address: SocketAddr) -> bool {
     address.ip().to_canonical().is_loopback()
 }
 

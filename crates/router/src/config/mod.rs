@@ -1,9 +1,12 @@
 //! The config file.
 
+pub(crate) mod browsing;
 pub(crate) mod clients;
 mod explain;
+pub(crate) mod hosting;
 mod rate;
 mod schema;
+mod session;
 #[cfg(test)]
 mod tests;
 
@@ -13,9 +16,10 @@ use etcetera::BaseStrategy;
 use ramson_node::{Settings, Shape};
 use ramson_structures::address::is_public;
 use ramson_structures::{BandwidthClass, NetId};
-use schema::File;
 pub(crate) use schema::LogLevel;
+use schema::{File, Table};
 
+use crate::parts::Files;
 use crate::{Error, text};
 
 const MAX_FILE_LEN: usize = 1 << 20;
@@ -42,18 +46,74 @@ impl Config {
         let file =
             toml::from_str(toml).map_err(|error| Error::new(explain::explain(toml, &error)))?;
         let config = Self { file, base: PathBuf::new() };
-        config.validate().and_then(|()| config.validate_clients()).map_err(Error::new)?;
+        config.validate().and_then(|()| config.validate_parts()).map_err(Error::new)?;
         Ok(config)
     }
 
     /// Checks the files that a router would read, and changes none. Returns a note for each
-    /// setting that would have no effect.
+    /// setting that would have no effect, and each line of `hosts.txt` that would be skipped.
     pub fn check(&self) -> Result<Vec<String>, Error> {
-        crate::state::check(&self.data_dir()?)?;
-        self.node_settings()?;
+        self.check_all().map(|files| files.notes)
+    }
+
+    pub(crate) fn check_all(&self) -> Result<Files, Error> {
+        let home = self.data_dir()?;
+        crate::state::check(&home)?;
+        self.check_named_files()?;
         crate::reseed::Plan::new(self)?.map_or(Ok(()), |plan| plan.check())?;
-        self.check_clients()?;
-        Ok(self.notes())
+        let mut files = Files::read(self, Some(home))?;
+        files.notes.extend(self.notes());
+        Ok(files)
+    }
+
+    /// Reads the lists, certificates and router keys that the config names.
+    pub(crate) fn check_named_files(&self) -> Result<(), Error> {
+        self.node_settings()?;
+        crate::reseed::Plan::new(self)?;
+        self.check_clients()
+    }
+
+    /// The keys in which `new` differs, and that a running router cannot change.
+    pub(crate) fn restart_keys(&self, new: &Self) -> Vec<String> {
+        let (old, new, mut keys) = (&self.file, &new.file, Vec::new());
+        for section in old.differences(new) {
+            let inner = match section {
+                "sam" | "i2cp" | "http_proxy" | "socks_proxy" | "names" | "service" | "forward"
+                | "bandwidth" => continue,
+                "network" => old.network.differences(&new.network),
+                "ntcp2" => old.ntcp2.differences(&new.ntcp2),
+                "ssu2" => old.ssu2.differences(&new.ssu2),
+                "netdb" => old.netdb.differences(&new.netdb),
+                "transit" => old.transit.differences(&new.transit),
+                "exploratory" => old.exploratory.differences(&new.exploratory),
+                _ => {
+                    keys.push(section.to_owned());
+                    continue;
+                }
+            };
+            keys.extend(inner.iter().map(|key| format!("{section}.{key}")));
+        }
+        keys
+    }
+
+    pub(crate) fn is_on_public_network(&self) -> bool {
+        NetId(self.file.network.id) == NetId::PUBLIC
+    }
+
+    /// In bytes a second.
+    pub(crate) fn bandwidth_limit(&self) -> Option<u64> {
+        self.file.bandwidth.limit.map(rate::Limit::bytes_per_second)
+    }
+
+    pub(crate) fn validate_parts(&self) -> Result<(), String> {
+        let file = &self.file;
+        for (section, proxy) in
+            [("http_proxy", &file.http_proxy), ("socks_proxy", &file.socks_proxy)]
+        {
+            proxy.profile().map_err(|problem| format!("{section}: {problem}"))?;
+        }
+        file.names.subscriptions(false)?;
+        self.validate_clients().and_then(|()| self.validate_hosting())
     }
 
     /// A path from the file.
@@ -106,20 +166,10 @@ impl Config {
 
     pub(crate) fn notes(&self) -> Vec<String> {
         let file = &self.file;
-        let is_on = |listener: &Option<schema::Listener>| {
-            listener.as_ref().is_some_and(|listener| listener.enabled)
-        };
-        let unbuilt = [
-            ("[http_proxy]", is_on(&file.http_proxy)),
-            ("[socks_proxy]", is_on(&file.socks_proxy)),
-            ("[console]", is_on(&file.console)),
-            ("[[service]]", !file.service.is_empty()),
-            ("[[forward]]", !file.forward.is_empty()),
-        ];
-        let unbuilt = unbuilt
-            .into_iter()
-            .filter(|(_, set)| *set)
-            .map(|(name, _)| format!("{name} has no effect: this version does not have it"));
+        let has_console = file.console.as_ref().is_some_and(|console| console.enabled);
+        let unbuilt = has_console
+            .then(|| "[console] has no effect: this version does not have it".to_owned())
+            .into_iter();
         let limited = file.bandwidth.limit.is_some_and(|limit| limit != rate::Limit::UNLIMITED);
         unbuilt
             .chain(limited.then(|| {

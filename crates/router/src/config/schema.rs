@@ -8,17 +8,31 @@ use ramson_crypto::kem::Kem;
 use ramson_structures::NetId;
 use serde::Deserialize;
 
+use super::browsing::{Names, Proxy};
 use super::clients::{I2cp, Sam};
+use super::hosting::{Forward, Service};
 use super::rate::Limit;
+
+pub(super) trait Table {
+    /// The keys whose values differ.
+    fn differences(&self, other: &Self) -> Vec<&'static str>;
+}
 
 /// A table whose keys are all optional, and which takes no others.
 macro_rules! table {
     ($(#[$doc:meta])* $name:ident { $($key:ident: $type:ty $(= $default:expr)?,)* }) => {
         $(#[$doc])*
-        #[derive(Clone, Debug, Deserialize)]
+        #[derive(Clone, Debug, PartialEq, Deserialize)]
         #[serde(default, deny_unknown_fields, expecting = "a table")]
         pub(crate) struct $name {
             $(pub(crate) $key: $type,)*
+        }
+
+        impl $crate::config::schema::Table for $name {
+            fn differences(&self, other: &Self) -> Vec<&'static str> {
+                let keys = [$((self.$key != other.$key).then_some(stringify!($key)),)*];
+                keys.into_iter().flatten().collect()
+            }
         }
 
         impl Default for $name {
@@ -41,14 +55,15 @@ table! {
         ssu2: Ssu2,
         netdb: Netdb,
         transit: Transit,
-        exploratory: Exploratory,
+        exploratory: Tunnels,
         bandwidth: Bandwidth,
         reseed: crate::reseed::Section,
         family: Option<crate::peers::FamilySection>,
         sam: Sam,
         i2cp: I2cp,
-        http_proxy: Option<Listener>,
-        socks_proxy: Option<Listener>,
+        http_proxy: Proxy,
+        socks_proxy: Proxy,
+        names: Names,
         console: Option<Listener>,
         service: Vec<Service>,
         forward: Vec<Forward>,
@@ -97,7 +112,7 @@ table! {
 }
 
 table! {
-    Exploratory {
+    Tunnels {
         length: Option<u8>,
         variance: Option<i8>,
         quantity: Option<u8>,
@@ -118,25 +133,7 @@ table! {
     }
 }
 
-table! {
-    Service {
-        name: String,
-        kind: Option<String>,
-        target: String,
-        keys: Option<PathBuf>,
-    }
-}
-
-table! {
-    Forward {
-        enabled: bool = true,
-        name: String,
-        listen: Option<SocketAddr>,
-        destination: String,
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 pub(crate) enum PostQuantum {
     #[serde(rename = "off")]
     Off,
@@ -160,7 +157,7 @@ impl PostQuantum {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LogLevel {
     Error,

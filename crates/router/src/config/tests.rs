@@ -50,6 +50,68 @@ fn settings_that_cannot_work_are_refused() {
 }
 
 #[test]
+fn an_entry_that_cannot_work_or_would_protect_nobody_is_refused() {
+    let service = "[[service]]\nname = 'a'\ntarget = 'localhost:80'\n";
+    let forward = "[[forward]]\nname = 'a'\nlisten = '127.0.0.1:1'\n";
+    for (start, more, cause) in [
+        ("[[service]]\n", "name = '../a'", "needs a name"),
+        ("[[service]]\n", "name = 'a'\ntarget = '8080'", "host and port"),
+        (service, "[[service]]\nname = 'A'", "two [[service]]"),
+        (service, "kind = 'irc'", "line 4: kind must be"),
+        (service, "allow = ['friend.i2p']", "line 4: a visitor is"),
+        (service, "secret = 'a'", "need encrypted = true"),
+        (service, "encrypted = true\nclient_keys = ['a']", "32 bytes"),
+        (service, "kind = 'udp'\nlimits.per_hour = 1", "no streams"),
+        (service, "tunnels.length = 8", "service a: inbound.length must be"),
+        (service, "tunnels.length = 1\noptions.inbound.length = 3", "set only one"),
+        (service, "options = { a.b = 1, 'a.b' = 2 }", "set twice"),
+        (forward, "destination = 'example.org'", "destination must be"),
+        (forward, "destination = 'a.i2p:1'\nport = 2", "twice"),
+        ("http_proxy.", "outproxy = '127.0.0.1:8118'", "proxy on I2P"),
+        ("names.", "subscriptions = ['https://example.org/hosts.txt']", "entry 1"),
+    ] {
+        let problem = problem(&[start, more].concat());
+        assert!(problem.contains(cause), "{problem}");
+    }
+    let secrets = "encrypted = true\nsecret = '31415'\noptions.x = '31415'";
+    assert!(
+        !format!("{:?}", Config::parse(&[service, secrets].concat()).unwrap()).contains("31415")
+    );
+}
+
+#[test]
+fn only_the_public_network_has_built_in_subscriptions() {
+    let count = |toml| {
+        let config = Config::parse(toml).unwrap();
+        config.file.names.subscriptions(config.is_on_public_network()).unwrap().urls.len()
+    };
+    let configs =
+        ["", "network = { id = 9, private = true }", "network.id = 9", "names.subscriptions = []"];
+    assert_eq!(configs.map(count), [1, 0, 0, 0]);
+}
+
+#[test]
+fn a_hosts_file_loads_however_it_was_saved_and_a_bad_line_spoils_only_itself() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = Config::parse(&format!("data_dir = {:?}", folder.path())).unwrap();
+    let load = |bytes: &[u8]| {
+        std::fs::write(folder.path().join("hosts.txt"), bytes).unwrap();
+        config.check_all().unwrap()
+    };
+    let address = "a".repeat(52) + ".b32.i2p";
+    let clean = load(format!("a.i2p={address}\nb.i2p={address}\n").as_bytes()).own;
+    let text = format!("\u{feff} A.I2P = {}\t# mine\r\n\rb.i2p={address}", address.to_uppercase());
+    let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        let files = load(&bytes);
+        assert_eq!((files.own.count(), &files.own, files.notes.len()), (2, &clean, 0));
+    }
+    let files = load(&[text.as_bytes(), b" # caf\xe9\ncaf\xe9.i2p=", address.as_bytes()].concat());
+    assert_eq!((files.own, files.notes.len()), (clean, 1));
+    assert!(files.notes[0].contains("hosts.txt: line 4 is skipped: the name may hold only"));
+}
+
+#[test]
 fn a_rate_needs_a_unit_that_leaves_no_doubt() {
     let rate =
         |text: &str| rate::Limit::try_from(text.to_owned()).map(rate::Limit::bytes_per_second).ok();

@@ -13,8 +13,8 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use keys::Identity;
 pub(crate) use net_db::NetDb;
+use ramson_structures::{DestinationKeys, Read};
 pub(crate) use saver::{Saver, blocking};
-use zeroize::Zeroizing;
 
 use crate::{Error, text};
 
@@ -70,14 +70,27 @@ impl DataDir {
         bytes: &[u8],
         care: Care,
     ) -> Result<(), Error> {
-        let path = self.path.join(name);
-        write_atomically(&path, bytes, care).map_err(|error| Error::at(&path, error))
+        write(&self.path.join(name), bytes, care)
     }
 }
 
 /// Writes a file outside the data directory, for anyone to read.
 pub(crate) fn write_public(path: &Path, bytes: &[u8]) -> Result<(), Error> {
-    write_atomically(path, bytes, Care::Cache).map_err(|error| Error::at(path, error))
+    write(path, bytes, Care::Cache)
+}
+
+pub(crate) fn write(path: &Path, bytes: &[u8], care: Care) -> Result<(), Error> {
+    write_atomically(path, bytes, care).map_err(|error| Error::at(path, error))
+}
+
+/// Whether nothing is there at all. A broken link, or a folder that we may not search, is not that.
+pub(crate) fn is_absent(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+}
+
+pub(crate) fn read_destination_keys(path: &Path) -> Result<DestinationKeys, Error> {
+    DestinationKeys::parse(&text::read_bytes(path, MAX_SMALL_FILE)?)
+        .map_err(|error| Error::at(path, format_args!("it is not a whole key file: {error}")))
 }
 
 /// Reads what a router would read at start, without locking or changing anything.
@@ -104,10 +117,10 @@ fn read_small<T>(
     parse: impl FnOnce(&[u8]) -> Result<T, String>,
 ) -> Result<Option<T>, Error> {
     let path = dir.join(name);
-    if fs::symlink_metadata(&path).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+    if is_absent(&path) {
         return Ok(None);
     }
-    let bytes = Zeroizing::new(text::read_bytes(&path, MAX_SMALL_FILE)?);
+    let bytes = text::read_bytes(&path, MAX_SMALL_FILE)?;
     parse(&bytes).map(Some).map_err(|problem| Error::at(&path, problem))
 }
 

@@ -1,0 +1,98 @@
+//! Downloading a feed.
+
+use std::fmt;
+use std::str::FromStr;
+
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Body as _;
+use hyper::header::{
+    CONNECTION, ETAG, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, USER_AGENT,
+};
+use hyper::{Request, StatusCode, Uri};
+use ramson_web::{Io, Upstream, body, headers};
+
+use crate::book::Mark;
+
+pub(crate) const MAX_FEED_LEN: usize = 16 << 20;
+const MAX_MARK_LEN: usize = 256;
+/// What Java I2P's address book calls itself.
+const AGENT: &str = "Wget/1.11.4";
+
+/// An `http` URL on I2P.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Url {
+    pub(crate) host: String,
+    pub(crate) port: u16,
+    path: Uri,
+}
+
+impl FromStr for Url {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = || {
+            let uri: Uri = text.trim().parse().ok()?;
+            let (host, path) = (uri.host()?.to_ascii_lowercase(), uri.path_and_query()?.clone());
+            let is_plain =
+                uri.scheme_str() == Some("http") && !uri.authority()?.as_str().contains('@');
+            let port = uri.port_u16().unwrap_or(80);
+            (is_plain && host.ends_with(".i2p")).then(|| Self { host, port, path: path.into() })
+        };
+        parse().ok_or("a subscription is a URL such as http://example.i2p/hosts.txt")
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.port {
+            80 => write!(f, "http://{}{}", self.host, self.path),
+            port => write!(f, "http://{}:{port}{}", self.host, self.path),
+        }
+    }
+}
+
+/// The feed and its new mark. The feed is `None` if it is still the one that `mark` stands for.
+pub(crate) async fn fetch(
+    io: impl Io,
+    url: &Url,
+    address: &str,
+    mark: Mark,
+) -> Result<(Option<String>, Mark), String> {
+    let mut request = Request::new(body(""));
+    *request.uri_mut() = url.path.clone();
+    let head = [
+        (HOST, address),
+        (USER_AGENT, AGENT),
+        (CONNECTION, "close"),
+        (IF_NONE_MATCH, &mark.etag),
+        (IF_MODIFIED_SINCE, &mark.modified),
+    ];
+    for (name, value) in head.into_iter().filter(|(_, value)| !value.is_empty()) {
+        headers::set(request.headers_mut(), name, value);
+    }
+    let no_answer = |_| "the server gave no answer in HTTP";
+    let mut upstream = Upstream::open(io).await.map_err(no_answer)?;
+    let (head, content) = upstream.send(request).await.map_err(no_answer)?.into_parts();
+    match head.status {
+        StatusCode::OK => {}
+        StatusCode::NOT_MODIFIED => return Ok((None, mark)),
+        status => return Err(format!("the server answered {status}")),
+    }
+    let too_large = || format!("the feed is larger than {} MiB", MAX_FEED_LEN >> 20);
+    if content.size_hint().lower() > MAX_FEED_LEN as u64 {
+        return Err(too_large());
+    }
+    // Gathered in one buffer, since tiny chunks would each hold on to one of their own.
+    let (mut content, mut feed) = (Limited::new(content, MAX_FEED_LEN), Vec::new());
+    while let Some(frame) = content.frame().await {
+        let frame = frame.map_err(|error| {
+            if error.is::<hyper::Error>() { "the download broke off".into() } else { too_large() }
+        })?;
+        feed.extend_from_slice(&frame.into_data().unwrap_or_default());
+    }
+    let [etag, modified] = [ETAG, LAST_MODIFIED].map(|name| {
+        let fits = |text: &&str| text.len() <= MAX_MARK_LEN && !text.contains('\t');
+        headers::text(&head.headers, &name).filter(fits).unwrap_or_default().to_owned()
+    });
+    Ok((Some(String::from_utf8_lossy(&feed).into_owned()), Mark { etag, modified, ..mark }))
+}

@@ -1,0 +1,19 @@
+//! Host names: the user's own, those accepted from address helpers, and subscriptions.
+//!
+//! Internal to ramson: this API may change in any release.
+
+mod book;
+mod command;
+mod fetch;
+mod hosts;
+mod name;
+mod names;
+mod subscriptions;
+#[cfg(test)]
+mod tests;
+
+pub use fetch::Url;
+pub use hosts::{BadLine, Hosts};
+pub use name::{HostName, NameError};
+pub use names::{Entry, File, Names, Source, Store, Summary};
+pub use subscriptions::{FeedStatus, Subscriptions};

@@ -1,0 +1,182 @@
+use proptest::prelude::*;
+use ramson_base::{Rng, Timestamp};
+use ramson_destination::Target;
+use ramson_structures::DestinationKeys;
+use ramson_structures::encoding::to_base64;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::book::{Book, Mark};
+use crate::fetch::{MAX_FEED_LEN, fetch};
+use crate::*;
+
+const NOW: Timestamp = Timestamp::from_secs(1000);
+
+fn keys(letter: char) -> DestinationKeys {
+    DestinationKeys::random(&mut Rng::insecure(letter.into()))
+}
+
+/// `$A` stands for a destination, and a closing `|AB` has B sign as the old one, and then A.
+/// The options are written in sorted order, with `oldsig` last, as the signatures need them.
+fn line(short: &str) -> String {
+    let (text, signers) = short.split_once('|').unwrap_or((short, ""));
+    let mut text = "ABC".chars().fold(text.to_owned(), |text, letter| {
+        text.replace(&format!("${letter}"), &keys(letter).destination().to_base64())
+    });
+    for (letter, key) in
+        signers.chars().zip(["sig", "oldsig"]).collect::<Vec<_>>().into_iter().rev()
+    {
+        let signature = to_base64(&keys(letter).signing().sign(text.as_bytes()));
+        text = format!("{text}{}{key}={signature}", if text.contains("#!") { "#" } else { "#!" });
+    }
+    text
+}
+
+fn feed(lines: &str) -> String {
+    lines.split(' ').map(|short| line(short) + "\n").collect()
+}
+
+fn show(book: &Book) -> String {
+    let entries = book.names.iter().map(|(name, all)| {
+        let letter = "ABC".chars().find(|letter| Some(keys(*letter).destination()) == all.last());
+        format!("{}={}", name.as_str(), letter.unwrap())
+    });
+    entries.collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn each_command_takes_effect_only_with_its_holders_signature() {
+    for (lines, expected) in [
+        ("a.i2p=$B|B", "a.i2p=A"),
+        ("b.i2p=$B|B c.i2p=$C|B d.i2p=$C#!date=1", "a.i2p=A b.i2p=B"),
+        ("b.i2p=$B#!expires=999|B c.i2p=$C#!expires=1001|C", "a.i2p=A c.i2p=C"),
+        ("b.i2p=$B#!action=unheard|B c.i2p=$C#!k=1#k=1|C", "a.i2p=A"),
+        ("a.i2p=$B#!action=update#k=v|B", "a.i2p=A"),
+        ("a.i2p=$B#!action=changedest#olddest=$A|BA", "a.i2p=B"),
+        ("a.i2p=$B#!action=changedest#olddest=$A|BB", "a.i2p=A"),
+        ("a.i2p=$B#!action=changedest#olddest=$C|BC", "a.i2p=A"),
+        ("b.i2p=$B#!action=changedest#olddest=$C|BC b.i2p=$C", "a.i2p=A b.i2p=B"),
+        ("a.i2p=$B#!action=adddest#olddest=$A|BA", "a.i2p=B"),
+        ("a.i2p=$B#!action=adddest#olddest=$C|BC", "a.i2p=A"),
+        ("b.i2p=$A#!action=changename#oldname=a.i2p|A", "b.i2p=A"),
+        ("b.i2p=$B#!action=changename#oldname=a.i2p|B", "a.i2p=A"),
+        ("b.i2p=$B b.i2p=$A#!action=changename#oldname=a.i2p|A", "a.i2p=A b.i2p=B"),
+        ("b.i2p=$A#!action=addname#oldname=a.i2p|A", "a.i2p=A b.i2p=A"),
+        ("b.i2p=$B#!action=addname#oldname=a.i2p|B", "a.i2p=A"),
+        ("x.a.i2p=$B#!action=addsubdomain#olddest=$A#oldname=a.i2p|BA", "a.i2p=A x.a.i2p=B"),
+        ("x.a.i2p=$B#!action=addsubdomain#olddest=$C#oldname=a.i2p|BC", "a.i2p=A"),
+        ("xa.i2p=$B#!action=addsubdomain#olddest=$A#oldname=a.i2p|BA", "a.i2p=A"),
+        ("#!action=remove#dest=$A#name=a.i2p|A a.i2p=$A", ""),
+        ("#!action=remove#dest=$A#name=a.i2p|B #!action=remove#dest=$B#name=a.i2p|B", "a.i2p=A"),
+        ("#!action=remove#date=5#dest=$A#name=a.i2p|A a.i2p=$A#!date=6|A", "a.i2p=A"),
+        ("b.i2p=$A c.i2p=$C #!action=removeall#dest=$A|A", "c.i2p=C"),
+    ] {
+        let (mut book, feed) = (Book::default(), feed(&format!("a.i2p=$A {lines}")));
+        // A feed comes again whole whenever any of it changes.
+        for _ in 0..2 {
+            book.merge(&feed, false, NOW);
+            assert_eq!(show(&book), expected, "{lines}");
+        }
+        assert_eq!(Book::from_text(&book.to_text()), book);
+    }
+}
+
+#[test]
+fn signatures_can_be_required() {
+    let mut book = Book::default();
+    let tally = book.merge(&feed("#comment a.i2p=$A b.i2p=$B|B"), true, NOW);
+    assert_eq!((show(&book).as_str(), tally.sound, tally.refused), ("b.i2p=B", 1, 1));
+}
+
+#[test]
+fn strangers_names_follow_the_naming_rules() {
+    let longest = "a".repeat(63) + ".i2p";
+    for good in ["A.i2p", "a-b.c.i2p", "xn--caf-dma.i2p", "myproxy.i2p", &longest] {
+        assert!(HostName::public(good).is_ok(), "{good}");
+    }
+    let bad = ".a.i2p -a.i2p a-.i2p a..i2p a.-b.i2p a--b.i2p a_b.i2p a.org .i2p a.b32.i2p proxy.i2p a.console.i2p é.i2p";
+    for bad in bad.split(' ').chain([format!("a{longest}").as_str()]) {
+        assert!(HostName::public(bad).is_err(), "{bad}");
+    }
+}
+
+#[test]
+fn the_users_names_win_and_one_that_is_not_saved_is_not_accepted() {
+    let names =
+        Names::new(&feed("a.i2p=$A b.i2p=$A c.i2p=$A"), Box::new(|_, _| Err("full".into())));
+    let hosts = |lines| Hosts::parse(&feed(lines), |bad| panic!("{bad}"));
+    names.load(hosts("a.i2p=$B|B"), hosts("a.i2p=$C b.i2p=$C"));
+    let (name, target) =
+        (|text| HostName::public(text).unwrap(), Target::literal(&line("$B")).unwrap());
+    assert!(
+        names.remember(name("c.i2p"), target.clone())
+            && names.remember(name("d.i2p"), target.clone())
+    );
+    assert_eq!(names.accept(name("c.i2p"), target), Err("full".into()));
+    assert_eq!(
+        ["www.a.i2p", "b.i2p", "c.i2p", "d.i2p"].map(|name| names.get(name).unwrap().source),
+        [Source::Own, Source::Accepted, Source::Subscribed, Source::Temporary]
+    );
+    assert_eq!((names.search("", 9).len(), names.search("B.", 9).len()), (4, 1));
+}
+
+#[test]
+fn a_damaged_book_keeps_its_names_and_asks_for_whole_feeds() {
+    let mut book = Book::default();
+    book.merge(&feed("a.i2p=$A b.i2p=$B"), false, NOW);
+    book.marks.insert("url".into(), Mark { etag: "\"1\"".into(), ..Mark::default() });
+    let text = book.to_text();
+    assert_eq!(Book::from_text(&text), book);
+    let damaged = Book::from_text(&text[..text.len() - 9]);
+    assert_eq!((show(&damaged).as_str(), damaged.marks.len()), ("a.i2p=A", 0));
+}
+
+#[tokio::test]
+async fn a_feed_that_is_too_large_or_cut_short_is_refused() {
+    let ok = "HTTP/1.1 200 OK\r\n";
+    for (answer, cause) in [
+        (format!("{ok}Content-Length: {}\r\n\r\n", MAX_FEED_LEN + 1), "larger than 16 MiB"),
+        (format!("{ok}\r\n{}", "#".repeat(MAX_FEED_LEN + 1)), "larger than 16 MiB"),
+        (format!("{ok}Content-Length: 9\r\n\r\na.i2p"), "broke off"),
+        ("HTTP/1.1 404 Not Found\r\n\r\n".into(), "404"),
+    ] {
+        let (ours, mut server) = tokio::io::duplex(1 << 16);
+        tokio::spawn(async move {
+            server.read(&mut [0; 1024]).await.and(server.write_all(answer.as_bytes()).await)
+        });
+        let url = "http://a.i2p/hosts.txt".parse().unwrap();
+        let problem = fetch(ours, &url, "a.i2p", Mark::default()).await.unwrap_err();
+        assert!(problem.contains(cause), "{problem}");
+    }
+}
+
+proptest! {
+    #[test]
+    fn a_bad_hosts_line_is_reported_by_number_and_the_rest_load(junk in "[^\n#=]{0,20}[a-z](=.{0,9})?", at in 0..3_usize) {
+        let mut lines = vec![line("a.i2p=$A"), line("b.i2p=$B")];
+        let clean = Hosts::parse(&lines.join("\n"), |bad| panic!("{bad}"));
+        lines.insert(at, junk);
+        let mut bad = Vec::new();
+        prop_assert_eq!(Hosts::parse(&lines.join("\n"), |line| bad.push(line.number)), clean.clone());
+        prop_assert_eq!(bad, [at + 1]);
+        prop_assert_eq!(Hosts::parse(&clean.to_text(), |bad| panic!("{bad}")), clean);
+    }
+
+    #[test]
+    fn no_damage_to_a_command_takes_a_name_elsewhere(at: prop::sample::Index, with in "[#!=a-c ]|.{0,2}") {
+        let mut command = line("a.i2p=$B#!action=changedest#olddest=$A|BA");
+        let at = at.index(command.find("#sig=").unwrap());
+        prop_assume!(!with.starts_with(&command[at..=at]) && !with.ends_with(&command[at..=at]));
+        command.replace_range(at..=at, &with);
+        let mut book = Book::default();
+        book.merge(&(feed("a.i2p=$A") + &command), false, NOW);
+        prop_assert_eq!(&book.names["a.i2p"], &[keys('A').destination().clone()]);
+    }
+
+    #[test]
+    fn a_url_is_written_as_it_is_read(text in "(https?://)?[a-cA@.]{1,4}\\.i2p(:[0-9]{1,4})?(/[a-c?\t ]{0,4})?") {
+        if let Ok(url) = text.parse::<Url>() {
+            prop_assert_eq!(url.to_string().parse::<Url>().map(|again| again.to_string()), Ok(url.to_string()));
+            prop_assert!(!url.to_string().contains(['\t', '@']));
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Taking out of a request what could tell one user from another. The rules are Java I2P's, and
+//! some for headers that browsers have gained since.
+
+use hyper::Uri;
+use hyper::header::{
+    ACCEPT, AUTHORIZATION, HOST, HeaderMap, HeaderName, ORIGIN, REFERER, USER_AGENT,
+};
+use ramson_web::headers::{self, set, text};
+
+use crate::Place;
+
+/// What every I2P router's proxy says.
+const I2P_AGENT: &str = "MYOB/6.66 (AN/ON)";
+/// Outside sites turn that one away.
+const OUTSIDE_AGENT: &str =
+    "Mozilla/5.0 (Windows NT 10.0; Win64; x64; rv:128.0) Gecko/20100101 Firefox/128.0";
+
+const DROPPED: [&str; 16] = [
+    "from",
+    "via",
+    "dnt",
+    "sec-gpc",
+    "ping-from",
+    "ping-to",
+    "alt-used",
+    "save-data",
+    "device-memory",
+    "dpr",
+    "viewport-width",
+    "downlink",
+    "ect",
+    "rtt",
+    "x-client-data",
+    // It asks for a compression that only Java I2P's proxy undoes.
+    "x-accept-encoding",
+];
+
+/// The site that a request is for.
+pub(crate) struct Site<'a> {
+    /// As the user calls it.
+    pub(crate) asked: &'a Place,
+    /// As it is told: on I2P by its address, since the name may be the user's own.
+    pub(crate) told: &'a Place,
+}
+
+impl Site<'_> {
+    /// `is_public` says whether another site's name may be shown to this one.
+    pub(crate) fn filter(&self, head: &mut HeaderMap, is_public: impl Fn(&Place) -> bool) {
+        headers::end_hop(head);
+        // Android's web view gives the name of its app here.
+        let by_script = head.get("x-requested-with").is_some_and(|by| by == "XMLHttpRequest");
+        // These carry the names of the user and the machine.
+        let by_windows = head.get_all(AUTHORIZATION).iter().any(|value| {
+            let value = value.as_bytes().to_ascii_lowercase();
+            value.starts_with(b"ntlm") || value.starts_with(b"negotiate")
+        });
+        headers::remove(head, |name| match name {
+            "accept-encoding" => false,
+            "x-requested-with" => !by_script,
+            "authorization" => by_windows,
+            _ => {
+                DROPPED.contains(&name)
+                    || headers::names_the_client(name)
+                    || name.starts_with("accept-")
+                    || name.starts_with("sec-ch-")
+            }
+        });
+        set(head, HOST, &self.told.authority());
+        set(head, USER_AGENT, if self.asked.is_i2p() { I2P_AGENT } else { OUTSIDE_AGENT });
+        if let Some(usual) = text(head, &ACCEPT).and_then(usual_accept) {
+            set(head, ACCEPT, usual);
+        }
+
+        // WebDAV's `Destination` is a URL too.
+        for name in [REFERER, HeaderName::from_static("destination")] {
+            match url(head, &name).filter(|(_, place)| place == self.asked) {
+                Some((url, _)) => {
+                    let path = url.path_and_query().map_or("/", |path| path.as_str());
+                    set(head, name, &(origin(&url, self.told) + path));
+                }
+                None => _ = head.remove(name),
+            }
+        }
+        // It is never removed: sites rely on it to refuse requests that other sites have forged.
+        if head.contains_key(ORIGIN) {
+            let shown = match url(head, &ORIGIN) {
+                Some((url, place)) if place == *self.asked => origin(&url, self.told),
+                Some((url, place)) if is_public(&place) => origin(&url, &place),
+                _ => "null".to_owned(),
+            };
+            set(head, ORIGIN, &shown);
+        }
+    }
+}
+
+fn url(head: &HeaderMap, name: &HeaderName) -> Option<(Uri, Place)> {
+    let url: Uri = text(head, name)?.parse().ok()?;
+    url.scheme()?;
+    Place::of(&url).map(|place| (url, place))
+}
+
+fn origin(url: &Uri, place: &Place) -> String {
+    match (url.scheme_str(), place.port) {
+        (Some("https"), 443) => {
+            format!("https://{}", Place { port: 80, ..place.clone() }.authority())
+        }
+        (Some("https"), _) => format!("https://{place}"),
+        _ => format!("http://{}", place.authority()),
+    }
+}
+
+/// Each browser has lists of its own. What a program asks for is left alone.
+fn usual_accept(accept: &str) -> Option<&'static str> {
+    [
+        ("text/html", "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"),
+        ("text/css", "text/css,*/*;q=0.1"),
+        ("image/", "image/webp,image/apng,image/*,*/*;q=0.8"),
+    ]
+    .into_iter()
+    .find_map(|(start, usual)| accept.starts_with(start).then_some(usual))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn filtered(lines: &str) -> Vec<String> {
+        let pair = |line: &str| {
+            let (name, value) = line.split_once(": ")?;
+            Some((name.parse::<HeaderName>().ok()?, value.parse().ok()?))
+        };
+        let mut head: HeaderMap = lines.lines().filter_map(pair).collect();
+        let [asked, told] = ["pet.i2p", "x.b32.i2p"].map(|host| Place::new(host, 80).unwrap());
+        Site { asked: &asked, told: &told }.filter(&mut head, |place| place.host == "known.i2p");
+        let line = |(name, value): (_, &hyper::header::HeaderValue)| {
+            format!("{name}: {}", String::from_utf8_lossy(value.as_bytes()))
+        };
+        let mut lines: Vec<_> = head.iter().map(line).collect();
+        lines.retain(|line| line != "host: x.b32.i2p" && line != "user-agent: MYOB/6.66 (AN/ON)");
+        lines.sort();
+        lines
+    }
+
+    #[test]
+    fn only_what_the_site_needs_is_left() {
+        let telling = "Host: pet.i2p\nUser-Agent: Mine\nAccept-Language: cy\nFrom: me\nVia: 1.1 me\n\
+            X-Forwarded-For: 1\nProxy-Authorization: Basic a\nSec-CH-UA: x\nAuthorization: NTLM a\n\
+            Referer: http://other.i2p/\nConnection: x-hop, upgrade\nX-Hop: 1\nUpgrade: h2c\n\
+            X-Requested-With: org.example.app";
+        assert_eq!(filtered(telling), [""; 0]);
+        let needed = "accept-encoding: gzip\naccept: application/json\nauthorization: Basic a\n\
+            connection: Upgrade\ncookie: a=b\norigin: http://known.i2p\nrange: bytes=1-\nupgrade: websocket";
+        assert_eq!(filtered(needed).join("\n"), needed);
+        assert_eq!(
+            filtered("Referer: http://PET.i2p/a?b\nOrigin: http://pet.i2p"),
+            ["origin: http://x.b32.i2p", "referer: http://x.b32.i2p/a?b"]
+        );
+        assert_eq!(filtered("Origin: http://secret.i2p"), ["origin: null"]);
+    }
+
+    proptest! {
+        #[test]
+        fn no_url_shows_a_private_name(
+            lines in "((Referer|Origin|Host|Destination): (https?://|//)?(u@)?(pet|PET|own)\\.i2p\\.?(:8[01])?(/[a-c?]{0,3})?\n){1,4}"
+        ) {
+            let shown = filtered(&lines).concat().to_lowercase();
+            prop_assert!(!shown.contains("pet.i2p") && !shown.contains("own.i2p"), "{}", shown);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The HTTP and SOCKS proxies.
+//!
+//! Nothing here opens a socket or asks DNS: every connection goes through I2P, or nowhere.
+//!
+//! Internal to ramson: this API may change in any release.
+
+mod filter;
+mod helper;
+mod http;
+mod page;
+mod problem;
+mod route;
+mod socks;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ramson_access::Listener;
+use ramson_crypto::Key;
+use ramson_naming::Names;
+use ramson_services::{Client, MAX_CONNECTIONS};
+pub use route::Place;
+
+pub struct Proxy {
+    pub client: Client,
+    pub names: Arc<Names>,
+    /// An HTTP proxy on I2P, which carries whatever is not for I2P.
+    pub outproxy: Option<Place>,
+    /// How long the destination outlasts the last connection.
+    pub close_after: Duration,
+    /// A random key, with which the pages that confirm a name are told from forgeries.
+    pub form_key: Key,
+}
+
+impl Proxy {
+    /// Serves HTTP clients, which end with this future.
+    pub async fn serve_http(self, listener: Listener) {
+        let proxy = Arc::new(self);
+        let shared = proxy.clone();
+        let clients = listener.serve(MAX_CONNECTIONS, move |socket, newcomer| {
+            http::serve(socket, newcomer, shared.clone())
+        });
+        tokio::join!(clients, proxy.client.close_when_idle(proxy.close_after));
+    }
+
+    /// Serves SOCKS 4, 4a and 5 clients, which end with this future.
+    pub async fn serve_socks(self, listener: Listener) {
+        let proxy = Arc::new(self);
+        let shared = proxy.clone();
+        let clients = listener.serve(MAX_CONNECTIONS, move |socket, newcomer| {
+            socks::serve(socket, newcomer, shared.clone())
+        });
+        tokio::join!(clients, proxy.client.close_when_idle(proxy.close_after));
+    }
+}

@@ -1,0 +1,53 @@
+//! The proxy's own pages. They need nothing from outside, run no script, and cannot be framed.
+
+use hyper::header::{HeaderName, HeaderValue, LOCATION};
+use hyper::{Response, StatusCode};
+use ramson_web::{Body, body, headers};
+
+const STYLE: &str = include_str!("page.css");
+const HEADERS: [(&str, &str); 6] = [
+    ("content-type", "text/html; charset=utf-8"),
+    ("cache-control", "no-store"),
+    (
+        "content-security-policy",
+        "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+    ),
+    ("x-frame-options", "DENY"),
+    ("x-content-type-options", "nosniff"),
+    // With no-referrer, our own form would come with `Origin: null`.
+    ("referrer-policy", "same-origin"),
+];
+
+pub(crate) struct Page {
+    pub(crate) status: StatusCode,
+    pub(crate) title: &'static str,
+    /// HTML.
+    pub(crate) content: String,
+}
+
+impl From<Page> for Response<Body> {
+    fn from(Page { status, title, content }: Page) -> Self {
+        let mut response = Self::new(body(format!(
+            "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\
+             <meta name=\"viewport\" content=\"width=device-width,initial-scale=1\">\
+             <title>{title}</title>\n<style>{STYLE}</style>\n\
+             <main><header>ramson · I2P proxy</header>\n<h1>{title}</h1>\n{content}\n</main></html>\n"
+        )));
+        *response.status_mut() = status;
+        let pairs = HEADERS
+            .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value)));
+        response.headers_mut().extend(pairs);
+        response
+    }
+}
+
+pub(crate) fn redirect(title: &'static str, url: &str) -> Response<Body> {
+    let content = format!("<p><a href=\"{}\">Continue</a></p>", escape(url));
+    let mut response = Response::from(Page { status: StatusCode::SEE_OTHER, title, content });
+    headers::set(response.headers_mut(), LOCATION, url);
+    response
+}
+
+pub(crate) fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}

@@ -1,0 +1,186 @@
+//! Why a request went nowhere, and what the user can do about it.
+
+use hyper::{Response, StatusCode};
+use ramson_destination::Error as Destination;
+use ramson_services::ConnectError;
+use ramson_streaming::Error as Streaming;
+use ramson_web::Body;
+
+use crate::page::{Page, escape};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Problem {
+    /// The client took the proxy for a web server.
+    NotProxied,
+    Scheme,
+    BadAddress,
+    BadHelper(String),
+    Forged,
+    UnknownName,
+    Local,
+    NoOutproxy,
+    Outproxy(String),
+    NoTunnels,
+    Offline,
+    Locked(String),
+    Refused,
+    Silent,
+    NoAnswer,
+    Other(String),
+}
+
+impl From<ConnectError> for Problem {
+    fn from(error: ConnectError) -> Self {
+        match error {
+            ConnectError::NoTunnels => Self::NoTunnels,
+            ConnectError::Stream(Streaming::Refused | Streaming::Reset) => Self::Refused,
+            ConnectError::Stream(Streaming::TimedOut) => Self::Silent,
+            ConnectError::Stream(Streaming::Destination(Destination::NotFound)) => Self::Offline,
+            ConnectError::Stream(Streaming::Destination(
+                Destination::NeedsSecret | Destination::NeedsSecretAndKey | Destination::Denied(_),
+            )) => Self::Locked(error.to_string()),
+            ConnectError::Stream(_) => Self::Other(error.to_string()),
+        }
+    }
+}
+
+impl Problem {
+    pub(crate) fn page(&self, host: &str) -> Response<Body> {
+        let (status, title, cause, advice) = self.explain();
+        let detail = match self {
+            Self::BadHelper(text)
+            | Self::Outproxy(text)
+            | Self::Locked(text)
+            | Self::Other(text) => text,
+            _ => "",
+        };
+        let host = format!("<b>{}</b>", escape(host));
+        let cause = cause.replace("HOST", &host).replace("DETAIL", &escape(detail));
+        let advice: String = advice.iter().map(|item| ["<li>", item, "</li>"].concat()).collect();
+        let content = format!("<p>{cause}</p><h2>What to try</h2><ul>{advice}</ul>");
+        Page { status, title, content }.into()
+    }
+
+    fn explain(&self) -> (StatusCode, &'static str, &'static str, &'static [&'static str]) {
+        const AGAIN: &str = "Try again in a minute.";
+        match self {
+            Self::NotProxied => (
+                StatusCode::BAD_REQUEST,
+                "This is a proxy, not a site",
+                "You have reached ramson's HTTP proxy for I2P. It is running.",
+                &["Enter this address and port as the HTTP proxy in your browser's network \
+                   settings. Then open a site whose name ends in <code>.i2p</code>."],
+            ),
+            Self::Scheme => (
+                StatusCode::BAD_REQUEST,
+                "This kind of link is not carried",
+                "The proxy takes <code>http://</code> requests, and <code>CONNECT</code> for all else.",
+                &["Use the SOCKS proxy or a <code>[[forward]]</code> for other protocols."],
+            ),
+            Self::BadAddress => (
+                StatusCode::BAD_REQUEST,
+                "That is not a valid address",
+                "HOST cannot be the address of a site.",
+                &["Check that it was copied whole. An address has 52 or 56 letters and digits \
+                   before <code>.b32.i2p</code>."],
+            ),
+            Self::BadHelper(_) => (
+                StatusCode::BAD_REQUEST,
+                "This address helper cannot be used",
+                "The link offers an address for HOST, but DETAIL.",
+                &[
+                    "Check that the link was copied whole.",
+                    "Ask for the site's <code>.b32.i2p</code> address.",
+                ],
+            ),
+            Self::Forged => (
+                StatusCode::FORBIDDEN,
+                "The name was not saved",
+                "The request did not come from this proxy's own page, or that page is out of date.",
+                &["Open the address helper link again."],
+            ),
+            Self::UnknownName => (
+                StatusCode::NOT_FOUND,
+                "This name is not known",
+                "HOST is not in your address book. I2P has no DNS, so each router keeps its own list of names.",
+                &[
+                    "Check the spelling.",
+                    "If the router is new, give it a few minutes to fetch its subscriptions.",
+                    "Look the name up at a registry such as <a href=\"http://reg.i2p/\">reg.i2p</a>, \
+                     and follow its address helper link.",
+                    "If you have the address, add <code>name.i2p=address</code> to \
+                     <code>hosts.txt</code> in the data directory, and reload the router.",
+                ],
+            ),
+            Self::Local => (
+                StatusCode::FORBIDDEN,
+                "Local addresses are not carried",
+                "HOST is on your own machine or network. The proxy never connects there, so that no site can.",
+                &["Open it in a browser profile that does not use this proxy."],
+            ),
+            Self::NoOutproxy => (
+                StatusCode::FORBIDDEN,
+                "This site is outside I2P",
+                "HOST is not an I2P site, and no outproxy is set. Nothing was sent to it.",
+                &[
+                    "Open it in another browser, or in Tor Browser.",
+                    "Set <code>http_proxy.outproxy</code> to an outproxy that you trust. It can \
+                     read and change whatever is not HTTPS.",
+                ],
+            ),
+            Self::Outproxy(_) => (
+                StatusCode::BAD_GATEWAY,
+                "The outproxy did not help",
+                "HOST is outside I2P, and the way through the outproxy failed: DETAIL.",
+                &[AGAIN, "Check <code>http_proxy.outproxy</code>, or choose another."],
+            ),
+            Self::NoTunnels => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The router is not connected yet",
+                "No tunnels could be built, so HOST was not tried.",
+                &[
+                    "If the router has just started, give it a few minutes.",
+                    "Check that this machine is online and that its clock is right.",
+                    "See what the router's log says.",
+                ],
+            ),
+            Self::Offline => (
+                StatusCode::GATEWAY_TIMEOUT,
+                "This site seems to be offline",
+                "The network has no current record of how to reach HOST.",
+                &[AGAIN, "Open another site. If that works, your router is fine."],
+            ),
+            Self::Locked(_) => (
+                StatusCode::FORBIDDEN,
+                "This site is private",
+                "HOST can be found only by those whom its owner lets in: DETAIL.",
+                &["Ask its owner for the secret or key, and put it in a <code>[[forward]]</code> \
+                   as <code>secret</code> or <code>client_key</code>."],
+            ),
+            Self::Refused => (
+                StatusCode::BAD_GATEWAY,
+                "This site refused the connection",
+                "HOST is online. Its server may be down or busy, or may admit only some visitors.",
+                &[AGAIN, "Check the port, and whether the site uses <code>http://</code>."],
+            ),
+            Self::Silent => (
+                StatusCode::GATEWAY_TIMEOUT,
+                "This site does not answer",
+                "HOST was found, but no answer came in time.",
+                &["Reload the page, which may take other tunnels.", AGAIN],
+            ),
+            Self::NoAnswer => (
+                StatusCode::BAD_GATEWAY,
+                "This site sent no page",
+                "HOST took the connection, and then closed it or sent something other than HTTP.",
+                &[AGAIN, "Check that this address and port are those of a web site."],
+            ),
+            Self::Other(_) => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "That did not work",
+                "The request for HOST failed: DETAIL.",
+                &[AGAIN, "See what the router's log says."],
+            ),
+        }
+    }
+}

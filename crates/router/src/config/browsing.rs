@@ -1,0 +1,71 @@
+//! The `[http_proxy]`, `[socks_proxy]` and `[names]` sections.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ramson_naming::Subscriptions;
+use ramson_proxy::Place;
+use ramson_services::Profile;
+use serde::Deserialize;
+
+use super::schema::{Tunnels, table};
+use super::session::{IdleMinutes, SessionOptions};
+
+table! {
+    Proxy {
+        enabled: bool = true,
+        listen: Option<SocketAddr>,
+        outproxy: Option<Outproxy>,
+        idle_minutes: IdleMinutes,
+        tunnels: Tunnels,
+        options: SessionOptions,
+    }
+}
+
+table! {
+    Names {
+        subscriptions: Option<Vec<String>>,
+        refresh_hours: u16 = 12,
+        require_signatures: bool,
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Outproxy(pub(crate) Place);
+
+impl TryFrom<String> for Outproxy {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse().map(Self)
+    }
+}
+
+impl Proxy {
+    pub(crate) fn profile(&self) -> Result<Profile, String> {
+        self.options.with_tunnels(&self.tunnels)?.profile(&Profile::DIAL_ONLY)
+    }
+}
+
+impl Names {
+    /// The built-in ones exist only on the public network.
+    pub(crate) fn subscriptions(&self, on_public_network: bool) -> Result<Subscriptions, String> {
+        if self.refresh_hours == 0 {
+            return Err("names.refresh_hours must be 1 or more".into());
+        }
+        let listed = match &self.subscriptions {
+            Some(listed) => listed.iter().map(String::as_str).collect(),
+            None if on_public_network => Subscriptions::BUILT_IN.to_vec(),
+            None => Vec::new(),
+        };
+        let parse = |(url, number): (&str, usize)| {
+            url.parse().map_err(|why| format!("names.subscriptions, entry {number}: {why}"))
+        };
+        Ok(Subscriptions {
+            urls: listed.into_iter().zip(1..).map(parse).collect::<Result<_, _>>()?,
+            interval: Duration::from_secs(3600) * self.refresh_hours.into(),
+            require_signatures: self.require_signatures,
+        })
+    }
+}

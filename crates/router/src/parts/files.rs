@@ -1,0 +1,167 @@
+//! The files that the parts need: names and keys.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use ramson_base::Clock;
+use ramson_destination::Target;
+use ramson_naming::{File, Hosts, Names};
+use ramson_services::Profile;
+use ramson_structures::DestinationKeys;
+use tracing::warn;
+
+use crate::router::os_rng;
+use crate::state::{self, Care};
+use crate::{Config, Error, text};
+
+const HOSTS: &str = "hosts.txt";
+const ACCEPTED: &str = "names/accepted.txt";
+const SUBSCRIBED: &str = "names/subscribed.txt";
+const MAX_HOSTS_LEN: usize = 32 << 20;
+const MAX_SUBSCRIBED_LEN: usize = 256 << 20;
+const MAX_REPORTED_LINES: usize = 20;
+
+/// All has been read and checked, and nothing is written before [`Self::save`].
+#[derive(Default)]
+pub(crate) struct Files {
+    pub(crate) own: Hosts,
+    pub(super) accepted: Hosts,
+    /// The lines that were skipped.
+    pub(crate) notes: Vec<String>,
+    /// By the label of their service or forward.
+    identities: BTreeMap<String, (DestinationKeys, String)>,
+    unsaved_keys: BTreeMap<PathBuf, (DestinationKeys, String)>,
+    unsaved_addresses: Vec<(PathBuf, String)>,
+}
+
+impl Files {
+    pub(crate) fn read(config: &Config, home: Option<PathBuf>) -> Result<Self, Error> {
+        let mut files = Self::default();
+        if let Some(home) = &home {
+            files.own = files.read_hosts(&home.join(HOSTS))?;
+            files.accepted = files.read_hosts(&home.join(ACCEPTED))?;
+        }
+        for service in config.services() {
+            let (label, name) = (service.label(), &service.name);
+            let own = |kind| home.as_ref().map(|home| home.join(format!("services/{name}.{kind}")));
+            let path = service.keys.as_ref().map(|path| config.path(path)).or_else(|| own("dat"));
+            let path =
+                path.ok_or_else(|| Error::new(format_args!("{label}: set data_dir or keys")))?;
+            let address = files.read_keys(label, path, service.profile())?;
+            files.unsaved_addresses.extend(own("address").map(|path| (path, address + "\n")));
+        }
+        for forward in config.forwards() {
+            if let Some(path) = &forward.keys {
+                files.read_keys(forward.label(), config.path(path), forward.profile())?;
+            }
+        }
+        files.check_sharing(config).map(|()| files)
+    }
+
+    /// Writes the new keys, and the addresses that have changed.
+    pub(super) fn save(mut self) -> Result<Self, Error> {
+        for (path, (keys, label)) in std::mem::take(&mut self.unsaved_keys) {
+            state::write(&path, &keys.to_bytes(), Care::Precious).map_err(|error| {
+                Error::new(format_args!("{label}: cannot save new keys: {error}"))
+            })?;
+            warn!("{label} has NEW KEYS, and so a new address. Back up {}", path.display());
+        }
+        for (path, address) in std::mem::take(&mut self.unsaved_addresses) {
+            if !text::read(&path, address.len()).is_ok_and(|saved| saved == address) {
+                state::write(&path, address.as_bytes(), Care::Cache)?;
+            }
+        }
+        Ok(self)
+    }
+
+    pub(super) fn keys(&self, label: &str) -> Option<&DestinationKeys> {
+        self.identities.get(label).map(|(keys, _)| keys)
+    }
+
+    pub(super) fn address(&self, label: &str) -> Option<&str> {
+        self.identities.get(label).map(|(_, address)| address.as_str())
+    }
+
+    fn read_hosts(&mut self, path: &Path) -> Result<Hosts, Error> {
+        if state::is_absent(path) {
+            return Ok(Hosts::default());
+        }
+        let (mut bad, shown) = (0, path.display());
+        let hosts = Hosts::parse(&text::read_lossy(path, MAX_HOSTS_LEN)?, |line| {
+            bad += 1;
+            self.notes.extend((bad <= MAX_REPORTED_LINES).then(|| format!("{shown}: {line}")));
+        });
+        if bad > MAX_REPORTED_LINES {
+            self.notes
+                .push(format!("{shown}: {} more lines are skipped", bad - MAX_REPORTED_LINES));
+        }
+        Ok(hosts)
+    }
+
+    /// Returns their address. Keys are made only where there is no file at all.
+    fn read_keys(
+        &mut self,
+        label: String,
+        path: PathBuf,
+        profile: Result<Profile, String>,
+    ) -> Result<String, Error> {
+        let (mut rng, failed) =
+            (os_rng()?, |problem| Error::new(format_args!("{label}: {problem}")));
+        // Two spellings of one path must not get two sets of keys.
+        let path: PathBuf = std::path::absolute(&path).unwrap_or(path).components().collect();
+        let keys = if state::is_absent(&path) {
+            let new = || (DestinationKeys::random(&mut rng), label.clone());
+            self.unsaved_keys.entry(path).or_insert_with(new).0.clone()
+        } else {
+            state::read_destination_keys(&path).map_err(|error| failed(error.to_string()))?
+        };
+        let target =
+            Target::of(&keys, &profile.map_err(failed)?.options, Clock::system().now().wall, rng);
+        let address = target.map_err(|error| failed(error.to_string()))?.to_address();
+        self.identities.insert(label, (keys, address.clone()));
+        Ok(address)
+    }
+
+    /// Services may share keys if they can share a destination. Forwards may not.
+    fn check_sharing(&self, config: &Config) -> Result<(), Error> {
+        let services = config.services().map(|service| (service.label(), Some(service)));
+        let all = services.chain(config.forwards().map(|forward| (forward.label(), None)));
+        let mut users = BTreeMap::<_, Vec<_>>::new();
+        for (label, service) in all {
+            let Some(keys) = self.keys(&label) else { continue };
+            let others = users.entry(keys.destination().hash()).or_default();
+            for (other_label, other) in others.iter() {
+                let clash = match (service, *other) {
+                    (Some(service), Some(other)) => service.clash(other),
+                    _ => Some("a forward needs keys of its own"),
+                };
+                if let Some(advice) = clash {
+                    return Err(Error::new(format_args!(
+                        "{other_label} and {label} have the same keys; {advice}"
+                    )));
+                }
+            }
+            others.push((label, service));
+        }
+        Ok(())
+    }
+}
+
+/// The address book, with what the subscriptions have brought so far.
+pub(super) fn open_names(home: Option<PathBuf>) -> Names {
+    let path =
+        home.as_ref().map(|home| home.join(SUBSCRIBED)).filter(|path| !state::is_absent(path));
+    let subscribed = path.map(|path| text::read_lossy(&path, MAX_SUBSCRIBED_LEN)).transpose();
+    let subscribed =
+        subscribed.inspect_err(|error| warn!("{error}; the names will be fetched again"));
+    let store = move |file, text: &str| {
+        let Some(home) = &home else { return Ok(()) };
+        let name = if file == File::Accepted { ACCEPTED } else { SUBSCRIBED };
+        // The proxy shows this to a browser, so it holds no path.
+        state::write(&home.join(name), text.as_bytes(), Care::Precious).map_err(|error| {
+            warn!("{error}");
+            format!("{name} cannot be written")
+        })
+    };
+    Names::new(&subscribed.ok().flatten().unwrap_or_default(), Box::new(store))
+}

@@ -1,0 +1,210 @@
+//! Getting a part ready to run, without running it.
+
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use ramson_access::{Listener, Meter, State, Store, Users};
+use ramson_crypto::Key;
+use ramson_destination::Destinations;
+use ramson_naming::Names;
+use ramson_services::{Client, Hosting};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tracing::warn;
+
+use super::sockets::Sockets;
+use super::spec::{Keys, Spec};
+use super::{Files, Part};
+use crate::config::browsing::Proxy;
+use crate::config::clients::{I2cp, Port, Sam, is_local};
+use crate::config::hosting::{Forward, Kind, Service};
+use crate::state::{Care, Saver};
+use crate::{Config, Error, text};
+
+const HTTP_PORT: u16 = 4444;
+const SOCKS_PORT: u16 = 4447;
+/// The users that SAM clients have added, in the data directory.
+const SAM_USERS: &str = "sam.users";
+const MAX_USERS_LEN: usize = 1 << 20;
+
+type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+/// What the parts share, and what outlasts a reload.
+pub(super) struct Context {
+    pub(super) destinations: Arc<Destinations>,
+    pub(super) hosting: Arc<Hosting>,
+    pub(super) names: Arc<Names>,
+    pub(super) bandwidth: watch::Sender<Option<u64>>,
+    pub(super) saver: Option<Arc<Saver>>,
+}
+
+struct Launch<'a, 'b> {
+    context: &'a Context,
+    config: &'a Config,
+    sockets: &'a mut Sockets<'b>,
+    meter: Meter,
+}
+
+impl Context {
+    /// There is no task for a proxy whose usual port is taken.
+    pub(super) fn prepare(
+        &self,
+        spec: &Spec,
+        config: &Config,
+        files: &Files,
+        sockets: &mut Sockets<'_>,
+    ) -> Result<(Part, Option<Task>), Error> {
+        let address = files.address(&spec.label()).map(str::to_owned);
+        let mut launch = Launch { context: self, config, sockets, meter: Meter::default() };
+        let task: Option<Task> = match spec {
+            Spec::Service(service, keys) => {
+                Some(launch.service(service, keys, address.clone().unwrap_or_default())?)
+            }
+            Spec::Forward(forward, keys) => Some(launch.forward(forward, keys.clone())?),
+            Spec::HttpProxy(proxy) => launch
+                .proxy("http_proxy", proxy, HTTP_PORT)?
+                .map(|(proxy, listener)| Box::pin(proxy.serve_http(listener)) as Task),
+            Spec::SocksProxy(proxy) => launch
+                .proxy("socks_proxy", proxy, SOCKS_PORT)?
+                .map(|(proxy, listener)| Box::pin(proxy.serve_socks(listener)) as Task),
+            Spec::Subscriptions(all) => {
+                Some(Box::pin(all.clone().run(self.names.clone(), self.destinations.clone())))
+            }
+            Spec::I2cp(i2cp) => Some(launch.i2cp(i2cp)?),
+            Spec::Sam(sam) => Some(launch.sam(sam)?),
+        };
+        let (spec, meter) = (spec.clone(), launch.meter);
+        Ok((Part { spec, meter, sockets: sockets.take(), address, task: JoinSet::new() }, task))
+    }
+}
+
+impl Launch<'_, '_> {
+    fn service(&self, service: &Service, keys: &Keys, address: String) -> Result<Task, Error> {
+        self.meter.set(State::Building);
+        let service = ramson_services::Service {
+            name: service.name.clone(),
+            kind: match service.kind {
+                Kind::Tcp => ramson_services::Kind::Tcp,
+                Kind::Http => ramson_services::Kind::Http(service.host.clone()),
+                Kind::Udp => ramson_services::Kind::Udp,
+            },
+            target: service.target.clone(),
+            port: service.port,
+            keys: (*keys.0).clone(),
+            address,
+            profile: service.profile().map_err(Error::new)?,
+            policy: service.policy(),
+            meter: self.meter.clone(),
+        };
+        Ok(Box::pin(service.serve(self.context.hosting.clone())))
+    }
+
+    fn forward(&mut self, entry: &Forward, keys: Option<Keys>) -> Result<Task, Error> {
+        let (at, label) = (entry.listen().map_err(Error::new)?, entry.label());
+        let (name, port) = entry.destination().map_err(Error::new)?;
+        let forward = ramson_services::Forward {
+            client: self.client(keys, entry.profile())?,
+            destination: name.to_owned(),
+            port,
+            close_after: entry.idle_minutes.into(),
+        };
+        warn_if_exposed(&label, at);
+        Ok(match entry.kind {
+            Kind::Udp => Box::pin(forward.serve_udp(self.sockets.udp(&label, at)?)),
+            _ => Box::pin(forward.serve_tcp(self.sockets.tcp(&label, at, None, &self.meter)?)),
+        })
+    }
+
+    fn proxy(
+        &mut self,
+        section: &str,
+        settings: &Proxy,
+        usual_port: u16,
+    ) -> Result<Option<(ramson_proxy::Proxy, Listener)>, Error> {
+        let at = settings.listen.unwrap_or(([127, 0, 0, 1], usual_port).into());
+        let listener = match self.sockets.tcp(&format!("{section}.listen"), at, None, &self.meter) {
+            // Nobody asked for this port, so a second router on a machine can do without it.
+            Err(error) if settings.listen.is_none() => {
+                self.meter.set(State::Failed(error.to_string()));
+                return Ok(None);
+            }
+            result => result?,
+        };
+        warn_if_exposed(section, at);
+        let proxy = ramson_proxy::Proxy {
+            client: self.client(None, settings.profile())?,
+            names: self.context.names.clone(),
+            outproxy: settings.outproxy.clone().map(|outproxy| outproxy.0),
+            close_after: settings.idle_minutes.into(),
+            form_key: Key::random(&mut self.context.destinations.rng()),
+        };
+        Ok(Some((proxy, listener)))
+    }
+
+    fn client(
+        &self,
+        keys: Option<Keys>,
+        profile: Result<ramson_services::Profile, String>,
+    ) -> Result<Client, Error> {
+        let (destinations, keys) = (self.context.destinations.clone(), keys.map(|keys| *keys.0));
+        Ok(Client::new(destinations, keys, profile.map_err(Error::new)?, self.meter.clone()))
+    }
+
+    fn i2cp(&mut self, section: &I2cp) -> Result<Task, Error> {
+        let (port, destinations) = (section.port(self.config), self.context.destinations.clone());
+        let settings = ramson_i2cp_server::Settings {
+            users: port.users(&mut destinations.rng()),
+            bandwidth: self.context.bandwidth.subscribe(),
+            local_delivery: section.local_delivery,
+        };
+        Ok(Box::pin(ramson_i2cp_server::serve(self.listen(&port)?, settings, destinations)))
+    }
+
+    fn sam(&mut self, section: &Sam) -> Result<Task, Error> {
+        let (port, destinations) = (section.port(self.config), self.context.destinations.clone());
+        let users = self.sam_users(&port, section.auth_commands)?;
+        let settings =
+            ramson_sam_server::Settings { users, forward_tls: self.config.sam_forward_tls()? };
+        let listener = self.listen(&port)?;
+        let udp = self.sockets.udp("sam.datagram_listen", section.datagram_address())?;
+        Ok(Box::pin(ramson_sam_server::serve(listener, udp, settings, destinations)))
+    }
+
+    fn sam_users(&self, port: &Port<'_>, editable: bool) -> Result<Users, Error> {
+        let mut rng = self.context.destinations.rng();
+        let (mut users, mut store): (_, Store) = (port.users(&mut rng), Box::new(|_| Ok(())));
+        if let Some(saver) = self.context.saver.clone() {
+            let path = saver.dir.path().join(SAM_USERS);
+            // A file that cannot be read must not leave the port open.
+            if path.try_exists().map_err(|error| Error::at(&path, error))? {
+                users
+                    .restore(&text::read(&path, MAX_USERS_LEN)?)
+                    .map_err(|error| Error::at(&path, error))?;
+            }
+            store = Box::new(move |text| {
+                saver
+                    .dir
+                    .write(SAM_USERS, text.as_bytes(), Care::Precious)
+                    .map_err(|error| error.to_string())
+            });
+        }
+        if editable {
+            users.allow_changes(store, rng);
+        }
+        Ok(users)
+    }
+
+    fn listen(&mut self, port: &Port<'_>) -> Result<Listener, Error> {
+        if let Some(warning) = port.warning() {
+            warn!("{} listens beyond loopback, and {warning}", port.section.to_uppercase());
+        }
+        self.sockets.tcp(&format!("{}.listen", port.section), port.listen, port.tls()?, &self.meter)
+    }
+}
+
+fn warn_if_exposed(label: &str, at: SocketAddr) {
+    if !is_local(at) {
+        warn!("{label} listens beyond loopback, and anyone who reaches it can use it");
+    }
+}

@@ -1,0 +1,92 @@
+//! Opening the parts' ports, and handing them from a part to its successor.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+
+use ramson_access::{Listener, Meter, TlsServer};
+use tokio::net::UdpSocket;
+
+use crate::Error;
+
+/// A copy of a part's socket. A successor gets it without the port ever being closed, and before
+/// the part has to stop.
+pub(super) struct Held {
+    wish: Wish,
+    pub(super) address: SocketAddr,
+    socket: OwnedFd,
+}
+
+#[derive(PartialEq)]
+struct Wish {
+    at: SocketAddr,
+    is_udp: bool,
+    /// For port 0, which the system fills in: the setting that keeps the port that it got.
+    setting: Option<String>,
+}
+
+pub(super) struct Sockets<'a> {
+    /// Those of the parts that are about to stop.
+    spare: Vec<&'a Held>,
+    opened: Vec<Held>,
+}
+
+impl<'a> Sockets<'a> {
+    pub(super) fn new(spare: impl Iterator<Item = &'a Held>) -> Self {
+        Self { spare: spare.collect(), opened: Vec::new() }
+    }
+
+    /// `setting` says where `at` comes from.
+    pub(super) fn tcp(
+        &mut self,
+        setting: &str,
+        at: SocketAddr,
+        tls: Option<TlsServer>,
+        meter: &Meter,
+    ) -> Result<Listener, Error> {
+        self.open(setting, at, false, |socket| {
+            let listener = Listener::adopt(socket, tls, meter.clone())?;
+            Ok((listener.address()?, listener))
+        })
+    }
+
+    pub(super) fn udp(&mut self, setting: &str, at: SocketAddr) -> Result<UdpSocket, Error> {
+        self.open(setting, at, true, |socket| {
+            let socket = std::net::UdpSocket::from(socket);
+            socket.set_nonblocking(true)?;
+            Ok((socket.local_addr()?, UdpSocket::from_std(socket)?))
+        })
+    }
+
+    /// Those opened since the last call.
+    pub(super) fn take(&mut self) -> Vec<Held> {
+        std::mem::take(&mut self.opened)
+    }
+
+    fn open<T>(
+        &mut self,
+        setting: &str,
+        at: SocketAddr,
+        is_udp: bool,
+        adopt: impl FnOnce(OwnedFd) -> io::Result<(SocketAddr, T)>,
+    ) -> Result<T, Error> {
+        let wish = Wish { at, is_udp, setting: (at.port() == 0).then(|| setting.to_owned()) };
+        let socket = match self.spare.iter().position(|held| held.wish == wish) {
+            Some(index) => self.spare.swap_remove(index).socket.try_clone(),
+            None if is_udp => std::net::UdpSocket::bind(at).map(Into::into),
+            None => Listener::bind(at, None).and_then(|listener| listener.socket()),
+        };
+        let adopted = socket.and_then(|socket| Ok((adopt(socket.try_clone()?)?, socket)));
+        let ((address, adopted), socket) = adopted.map_err(|error| {
+            let is_ours = self.spare.iter().any(|held| held.address.port() == at.port());
+            let hint = if is_ours {
+                "; this router has that port at another address, so restart it"
+            } else {
+                ""
+            };
+            Error::new(format_args!("cannot listen on {at} ({setting}): {error}{hint}"))
+        })?;
+        self.opened.push(Held { wish, address, socket });
+        Ok(adopted)
+    }
+}

@@ -1,0 +1,83 @@
+//! What a part is started from. It runs on through a reload for as long as that is the same.
+
+use ramson_naming::Subscriptions;
+use ramson_structures::DestinationKeys;
+
+use super::Files;
+use crate::config::browsing::Proxy;
+use crate::config::clients::{I2cp, Sam};
+use crate::config::hosting::{Forward, Service};
+use crate::status::PartKind;
+use crate::{Config, Error};
+
+#[derive(PartialEq, Clone)]
+pub(super) enum Spec {
+    Service(Box<Service>, Keys),
+    Forward(Box<Forward>, Option<Keys>),
+    HttpProxy(Proxy),
+    SocksProxy(Proxy),
+    Subscriptions(Subscriptions),
+    I2cp(I2cp),
+    Sam(Sam),
+}
+
+/// Compared whole, so that a renewed offline key counts as a change.
+#[derive(Clone)]
+pub(super) struct Keys(pub(super) Box<DestinationKeys>);
+
+impl PartialEq for Keys {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.to_bytes() == other.0.to_bytes()
+    }
+}
+
+impl Spec {
+    /// SAM comes last, since scripts take its port for the sign that the router is up.
+    pub(super) fn all(
+        config: &Config,
+        files: &Files,
+        on_public_network: bool,
+    ) -> Result<Vec<Self>, Error> {
+        let file = &config.file;
+        let keys = |label: String| files.keys(&label).map(|keys| Keys(keys.clone().into()));
+        let services = config
+            .services()
+            .filter_map(|each| Some(Self::Service(each.clone().into(), keys(each.label())?)));
+        let forwards =
+            config.forwards().map(|each| Self::Forward(each.clone().into(), keys(each.label())));
+        let subscriptions = file.names.subscriptions(on_public_network).map_err(Error::new)?;
+        let others = [
+            file.http_proxy.enabled.then(|| Self::HttpProxy(file.http_proxy.clone())),
+            file.socks_proxy.enabled.then(|| Self::SocksProxy(file.socks_proxy.clone())),
+            Some(Self::Subscriptions(subscriptions)),
+            file.i2cp.enabled.then(|| Self::I2cp(file.i2cp.clone())),
+            file.sam.enabled.then(|| Self::Sam(file.sam.clone())),
+        ];
+        Ok(services.chain(forwards).chain(others.into_iter().flatten()).collect())
+    }
+
+    /// What messages call it. No two parts have the same.
+    pub(super) fn label(&self) -> String {
+        match self {
+            Self::Service(service, _) => service.label(),
+            Self::Forward(forward, _) => forward.label(),
+            _ => self.describe().map_or("subscriptions", |(_, name, _)| name).to_owned(),
+        }
+    }
+
+    /// Its kind, its name, and where it leads. Subscriptions are shown with the names.
+    pub(super) fn describe(&self) -> Option<(PartKind, &str, Option<String>)> {
+        let outproxy = |proxy: &Proxy| proxy.outproxy.as_ref().map(|place| place.0.to_string());
+        Some(match self {
+            Self::Service(each, _) => (PartKind::Service, &each.name, Some(each.target.clone())),
+            Self::Forward(each, _) => {
+                (PartKind::Forward, &each.name, Some(each.destination.clone()))
+            }
+            Self::HttpProxy(proxy) => (PartKind::HttpProxy, "HTTP proxy", outproxy(proxy)),
+            Self::SocksProxy(proxy) => (PartKind::SocksProxy, "SOCKS proxy", outproxy(proxy)),
+            Self::I2cp(_) => (PartKind::I2cp, "I2CP", None),
+            Self::Sam(_) => (PartKind::Sam, "SAM", None),
+            Self::Subscriptions(_) => return None,
+        })
+    }
+}

@@ -1,0 +1,139 @@
+//! A destination that only dials out, and exists only while it is used.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ramson_access::{Meter, State};
+use ramson_destination::{Destinations, Error, Options, Ports, Target};
+use ramson_streaming::{Stream, Streams};
+use ramson_structures::DestinationKeys;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+const TUNNEL_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How a destination is to be started.
+#[derive(Clone)]
+pub struct Profile {
+    pub options: Options,
+    pub streaming: ramson_streaming::Options,
+}
+
+impl Profile {
+    /// What a destination that only dials out starts from: it is not published, and takes no stream.
+    pub const DIAL_ONLY: [(&str, &str); 2] =
+        [("i2cp.dontPublishLeaseSet", "true"), ("i2cp.enableAccessList", "true")];
+
+    pub fn from_pairs<'a>(
+        pairs: impl Iterator<Item = (&'a str, &'a str)> + Clone,
+    ) -> Result<Self, ramson_destination::OptionError> {
+        Ok(Self {
+            options: Options::from_pairs(pairs.clone())?,
+            streaming: ramson_streaming::Options::default().merged(pairs)?,
+        })
+    }
+}
+
+pub struct Client {
+    destinations: Arc<Destinations>,
+    /// Without them, each start brings a new identity.
+    keys: Option<DestinationKeys>,
+    profile: Profile,
+    pub(crate) meter: Meter,
+    session: Mutex<Option<Arc<Session>>>,
+    started: Notify,
+}
+
+pub(crate) struct Session(pub(crate) Streams);
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.0.destination().retire();
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ConnectError {
+    #[error("no tunnels could be built")]
+    NoTunnels,
+    #[error(transparent)]
+    Stream(#[from] ramson_streaming::Error),
+}
+
+impl From<Error> for ConnectError {
+    fn from(error: Error) -> Self {
+        Self::Stream(error.into())
+    }
+}
+
+impl Client {
+    /// Starts nothing yet. Whoever holds one of its streams must be counted on `meter`.
+    pub fn new(
+        destinations: Arc<Destinations>,
+        keys: Option<DestinationKeys>,
+        profile: Profile,
+        meter: Meter,
+    ) -> Self {
+        meter.set(State::Idle);
+        Self { destinations, keys, profile, meter, session: None.into(), started: Notify::new() }
+    }
+
+    pub fn resolve(&self, name: &str) -> Result<Target, Error> {
+        self.destinations.resolve(name)
+    }
+
+    pub async fn connect(&self, to: &Target, port: u16) -> Result<Stream, ConnectError> {
+        let session = self.session().await?;
+        let hash = session.0.destination().identify(to).await?;
+        Ok(session.0.connect(hash, Ports { from: 0, to: port }).await?)
+    }
+
+    /// Closes the destination whenever it has had no connection for `idle`. It never returns.
+    pub async fn close_when_idle(&self, idle: Duration) {
+        loop {
+            self.started.notified().await;
+            loop {
+                self.meter.quiet_for(idle).await;
+                // Under the lock, so that no newcomer gets the session that is about to end.
+                let mut session = self.session.lock();
+                if self.meter.open() == 0 {
+                    *session = None;
+                    self.meter.set(State::Idle);
+                    break;
+                }
+            }
+        }
+    }
+
+    /// The running destination, once it has tunnels.
+    pub(crate) async fn session(&self) -> Result<Arc<Session>, ConnectError> {
+        let ready = async {
+            let session = self.start()?;
+            let waiting = timeout(TUNNEL_TIMEOUT, session.0.destination().ready());
+            waiting.await.map_err(|_| ConnectError::NoTunnels)??;
+            Ok(session)
+        };
+        let result: Result<_, ConnectError> = ready.await;
+        self.meter.set(match &result {
+            Ok(_) => State::Ready,
+            Err(error) => State::Failed(error.to_string()),
+        });
+        result
+    }
+
+    fn start(&self) -> Result<Arc<Session>, ramson_streaming::Error> {
+        let mut session = self.session.lock();
+        if let Some(session) = &*session {
+            return Ok(session.clone());
+        }
+        let random = || DestinationKeys::random(&mut self.destinations.rng());
+        let Profile { options, streaming } = self.profile.clone();
+        let destination =
+            self.destinations.start(self.keys.clone().unwrap_or_else(random), options)?;
+        let streams = Streams::bind(destination, 0, streaming)?;
+        self.meter.set(State::Building);
+        self.started.notify_one();
+        Ok(session.insert(Arc::new(Session(streams))).clone())
+    }
+}

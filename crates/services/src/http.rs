@@ -1,0 +1,94 @@
+//! An HTTP service: it tells the server who each request is from, and the visitor nothing of the
+//! server.
+
+use std::sync::Arc;
+
+use hyper::body::Incoming;
+use hyper::header::{CONTENT_TYPE, HOST, HeaderMap, HeaderName, HeaderValue};
+use hyper::{Method, Request, Response, StatusCode, Uri};
+use ramson_access::Socket;
+use ramson_streaming::Stream;
+use ramson_structures::Destination;
+use ramson_structures::encoding::to_base64;
+use ramson_web::{Body, Handler, Relay, Served, Switched, body, headers};
+
+use crate::{Kind, Service, join};
+
+/// They show the server's software or its clock.
+const TELLING: [&str; 5] = ["date", "server", "x-powered-by", "x-runtime", "alt-svc"];
+
+pub(crate) async fn serve(service: Arc<Service>, stream: Stream) {
+    let visit = Visit { service, visitor: stream.peer().clone(), relay: Relay::default() };
+    let Served { io, unread, handler } = ramson_web::serve(stream, visit).await;
+    match handler.map(|visit| visit.relay.switched) {
+        Some(Some(server)) => join(Switched { io, unread }, server).await,
+        Some(None) => {}
+        None => io.reset(),
+    }
+}
+
+struct Visit {
+    service: Arc<Service>,
+    visitor: Destination,
+    relay: Relay<(), Socket>,
+}
+
+impl Handler for Visit {
+    const HALF_CLOSE: bool = true;
+
+    async fn handle(&mut self, mut request: Request<Incoming>) -> Response<Body> {
+        // The server may be willing to act as a proxy for a client on its own machine.
+        let path = request.uri().path_and_query().filter(|_| request.method() != Method::CONNECT);
+        let Some(path) = path.cloned() else {
+            return plain(StatusCode::METHOD_NOT_ALLOWED, "This is not a proxy.\n");
+        };
+        *request.uri_mut() = Uri::from(path);
+        self.rewrite(request.headers_mut());
+        match self.relay.pass((), request, self.service.dial()).await {
+            Ok(mut response) => {
+                headers::remove(response.headers_mut(), |name| TELLING.contains(&name));
+                response
+            }
+            Err(_) => plain(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "This site is on I2P, but its web server does not answer. Try again later.\n",
+            ),
+        }
+    }
+}
+
+impl Visit {
+    fn rewrite(&self, head: &mut HeaderMap) {
+        headers::end_hop(head);
+        headers::remove(head, headers::names_the_client);
+        // A name such as `localhost` could lead to another site on the same server.
+        let asked = headers::text(head, &HOST).filter(|host| is_i2p(host));
+        let host = match &self.service.kind {
+            Kind::Http(Some(fixed)) => fixed,
+            _ => asked.unwrap_or(&self.service.address),
+        };
+        let hash = self.visitor.hash();
+        for (name, value) in [
+            ("host", host.to_owned()),
+            ("x-i2p-desthash", to_base64(&hash.0)),
+            ("x-i2p-destb32", hash.to_address()),
+            ("x-i2p-destb64", self.visitor.to_base64()),
+        ] {
+            headers::set(head, HeaderName::from_static(name), &value);
+        }
+    }
+}
+
+fn is_i2p(host: &str) -> bool {
+    let (name, port) = host.split_once(':').unwrap_or((host, "80"));
+    name.to_ascii_lowercase().ends_with(".i2p")
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+        && port.parse::<u16>().is_ok()
+}
+
+fn plain(status: StatusCode, text: &'static str) -> Response<Body> {
+    let mut response = Response::new(body(text));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    response
+}

@@ -1,0 +1,83 @@
+//! A UDP service. Each flow has a socket of its own, so the server's answers find their visitor.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use ramson_destination::{Error, LocalDestination};
+use tokio::net::{UdpSocket, lookup_host};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::Service;
+use crate::mailbox::{Arrival, FLOW_TIMEOUT, Mailbox, Outbox, receive};
+use crate::visitors::Visitors;
+
+/// What may wait while a flow's socket is being opened, or is busy.
+const WAITING: usize = 64;
+
+pub(crate) async fn serve(
+    service: &Arc<Service>,
+    destination: &LocalDestination,
+    visitors: &Arc<Visitors>,
+) -> Result<(), Error> {
+    let (outbox, mut mailbox) = Mailbox::bind(destination, service.port)?;
+    let (outbox, mut tasks) = (Arc::new(outbox), JoinSet::new());
+    let mut flows = HashMap::<_, mpsc::Sender<Vec<u8>>>::new();
+    loop {
+        let arrival = tokio::select! {
+            biased;
+            Some(Ok(ended)) = tasks.join_next() => {
+                flows.remove(&ended);
+                continue;
+            }
+            arrival = mailbox.recv() => arrival.ok_or(Error::Closed)?,
+        };
+        let flow = (arrival.from, arrival.ports.from, arrival.ports.to);
+        if let Some(queue) = flows.get(&flow) {
+            // A datagram may be lost.
+            let _ = queue.try_send(arrival.data);
+        } else if let Some(ticket) = visitors.admit(arrival.from) {
+            let ((queue, waiting), service, outbox) =
+                (mpsc::channel(WAITING), service.clone(), outbox.clone());
+            flows.insert(flow, queue);
+            tasks.spawn(async move {
+                if let Ok(socket) = service.note(open(&service.target).await) {
+                    carry(&socket, arrival, waiting, &outbox).await;
+                }
+                drop(ticket);
+                flow
+            });
+        }
+    }
+}
+
+async fn open(target: &str) -> io::Result<UdpSocket> {
+    let target = lookup_host(target).await?.next().ok_or(io::ErrorKind::NotFound)?;
+    let any: IpAddr =
+        if target.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0)).await?;
+    socket.connect(target).await.map(|()| socket)
+}
+
+async fn carry(
+    socket: &UdpSocket,
+    first: Arrival,
+    mut waiting: mpsc::Receiver<Vec<u8>>,
+    outbox: &Outbox,
+) {
+    let Arrival { from, kind, ports, data } = first;
+    let mut inbound = Some(data);
+    loop {
+        if let Some(data) = inbound.take() {
+            let _ = socket.send(&data).await;
+        }
+        tokio::select! {
+            Some(data) = waiting.recv() => inbound = Some(data),
+            (data, _) = receive(socket) => outbox.send(kind, from, ports.reversed(), &data).await,
+            () = sleep(FLOW_TIMEOUT) => return,
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The headers that concern one connection alone.
+
+use hyper::header::{
+    CONNECTION, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue, TRANSFER_ENCODING, UPGRADE,
+};
+
+const HOP_BY_HOP: [&str; 6] =
+    ["connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"];
+
+/// Removes the headers that `unwanted` picks. It sees `_` as `-`, as CGI and its heirs do.
+pub fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+    let picked = headers.keys().filter(|name| unwanted(&name.as_str().replace('_', "-")));
+    for name in picked.cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}
+
+/// Whether a header says who a request is from, and is believed because proxies set it.
+pub fn names_the_client(name: &str) -> bool {
+    ["forwarded", "x-real-ip", "x-client-ip", "client-ip", "true-client-ip", "cf-connecting-ip"]
+        .contains(&name)
+        || name.starts_with("x-forwarded")
+        || name.starts_with("x-i2p-")
+}
+
+/// Leaves what is meant for the far end, and an upgrade to a WebSocket. No other upgrade passes,
+/// since HTTP/2 would then carry requests that nobody filters.
+pub fn end_hop(headers: &mut HeaderMap) {
+    let listed: Vec<_> = tokens(headers, CONNECTION).collect();
+    let websocket = listed.iter().any(|token| token == "upgrade")
+        && tokens(headers, UPGRADE).any(|token| token == "websocket");
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+    remove(headers, |name| {
+        HOP_BY_HOP.contains(&name)
+            || name == "proxy"
+            || name.starts_with("proxy-")
+            || listed.iter().any(|token| token == name)
+    });
+    if websocket {
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+    }
+}
+
+/// Sets a header, or removes it if `text` cannot be one.
+pub fn set(headers: &mut HeaderMap, name: HeaderName, text: &str) {
+    match HeaderValue::from_str(text) {
+        Ok(value) => headers.insert(name, value),
+        Err(_) => headers.remove(name),
+    };
+}
+
+pub fn text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
+fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
+    let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
+    values.flat_map(|value| value.split(',')).map(|token| token.trim().to_ascii_lowercase())
+}

@@ -1,0 +1,82 @@
+//! Passing a client's requests on, over a connection that is kept while they go to one place.
+
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Frame, Incoming};
+use hyper::header::{CONNECTION, EXPECT, UPGRADE};
+use hyper::{Request, Response, StatusCode, Version};
+
+use crate::{Body, Io, Switched, Upstream, body, headers};
+
+/// `K` names a place, and `T` is a connection to one.
+pub struct Relay<K, T> {
+    kept: Option<(K, Upstream<T>)>,
+    /// Set once a WebSocket has been agreed on.
+    pub switched: Option<Switched<T>>,
+}
+
+pub enum Failure<E> {
+    Dialling(E),
+    /// The server hung up, or what it said was not HTTP.
+    NoAnswer,
+}
+
+impl<K, T> Default for Relay<K, T> {
+    fn default() -> Self {
+        Self { kept: None, switched: None }
+    }
+}
+
+impl<K: PartialEq, T: Io> Relay<K, T> {
+    /// `request` has been through [`headers::end_hop`].
+    pub async fn pass<E>(
+        &mut self,
+        place: K,
+        request: Request<Incoming>,
+        dial: impl Future<Output = Result<T, E>>,
+    ) -> Result<Response<Body>, Failure<E>> {
+        let (mut head, content) = request.into_parts();
+        head.version = Version::HTTP_11;
+        head.headers.remove(EXPECT);
+        let asked_to_switch = head.headers.contains_key(UPGRADE);
+
+        // The server may be closing a kept connection this moment, so that takes only a request
+        // that can be sent again.
+        let repeatable = head.method.is_idempotent() && content.is_end_stream();
+        let mut answered = None;
+        if let Some((old, mut upstream)) = self.kept.take()
+            && old == place
+            && repeatable
+            && upstream.is_ready()
+        {
+            let response = upstream.send(Request::from_parts(head.clone(), body(""))).await;
+            answered = response.ok().map(|response| (upstream, response));
+        }
+        let (upstream, mut response) = match answered {
+            Some(answered) => answered,
+            None => {
+                let io = dial.await.map_err(Failure::Dialling)?;
+                let mut upstream = Upstream::open(io).await.map_err(|_| Failure::NoAnswer)?;
+                let response = upstream.send(Request::from_parts(head, data_of(content))).await;
+                (upstream, response.map_err(|_| Failure::NoAnswer)?)
+            }
+        };
+
+        headers::end_hop(response.headers_mut());
+        *response.version_mut() = Version::HTTP_11;
+        if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            response.headers_mut().remove(CONNECTION);
+            response.headers_mut().remove(UPGRADE);
+            self.kept = Some((place, upstream));
+        } else if asked_to_switch && response.headers().contains_key(UPGRADE) {
+            self.switched = Some(upstream.switch(&mut response).await.ok_or(Failure::NoAnswer)?);
+        } else {
+            return Err(Failure::NoAnswer);
+        }
+        Ok(response.map(data_of))
+    }
+}
+
+/// Leaves out trailers, which would be headers that nobody has filtered.
+fn data_of(content: Incoming) -> Body {
+    content.map_frame(|frame| Frame::data(frame.into_data().unwrap_or_default())).boxed_unsync()
+}

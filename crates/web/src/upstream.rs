@@ -1,0 +1,55 @@
+//! Sending requests over one connection.
+
+use std::marker::PhantomData;
+
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper::{Request, Response};
+use hyper_util::rt::TokioIo;
+use tokio::task::JoinSet;
+
+use crate::{Body, Io, MAX_BUFFER};
+
+/// Dropping it closes the connection, so it must outlive the last response's body.
+pub struct Upstream<T> {
+    sender: SendRequest<Body>,
+    _driver: JoinSet<hyper::Result<()>>,
+    _io: PhantomData<fn() -> T>,
+}
+
+/// A connection that has left HTTP, after an upgrade or a CONNECT.
+pub struct Switched<T> {
+    pub io: T,
+    /// What has been read from it already.
+    pub unread: Vec<u8>,
+}
+
+impl<T: Io> Upstream<T> {
+    pub async fn open(io: T) -> hyper::Result<Self> {
+        let (sender, connection) = Builder::new()
+            .max_buf_size(MAX_BUFFER)
+            .preserve_header_case(true)
+            .title_case_headers(true)
+            .handshake(TokioIo::new(io))
+            .await?;
+        let mut driver = JoinSet::new();
+        driver.spawn(connection.with_upgrades());
+        Ok(Self { sender, _driver: driver, _io: PhantomData })
+    }
+
+    /// Whether it can take another request at once.
+    pub fn is_ready(&self) -> bool {
+        self.sender.is_ready()
+    }
+
+    pub async fn send(&mut self, request: Request<Body>) -> hyper::Result<Response<Incoming>> {
+        self.sender.ready().await?;
+        self.sender.send_request(request).await
+    }
+
+    /// Takes the connection back, if `response` has ended HTTP on it.
+    pub async fn switch(self, response: &mut Response<Incoming>) -> Option<Switched<T>> {
+        let parts = hyper::upgrade::on(response).await.ok()?.downcast::<TokioIo<T>>().ok()?;
+        Some(Switched { io: parts.io.into_inner(), unread: parts.read_buf.into() })
+    }
+}

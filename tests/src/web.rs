@@ -1,0 +1,137 @@
+//! A small web server that tells what it was asked, and a blocking HTTP client.
+
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::thread;
+
+use parking_lot::Mutex;
+
+use crate::sam::{Socket, content};
+
+/// The length of `/large`.
+pub const LARGE: usize = 3_000_000;
+
+/// A request or a response.
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub head: String,
+    pub body: Vec<u8>,
+}
+
+impl Message {
+    /// Reads no further than its end.
+    pub fn read(socket: &mut TcpStream) -> io::Result<Self> {
+        let mut message = Self::read_head(socket)?;
+        message.body =
+            vec![0; message.header("content-length").map_or(0, |len| len.parse().unwrap())];
+        socket.read_exact(&mut message.body).map(|()| message)
+    }
+
+    pub fn read_head(socket: &mut TcpStream) -> io::Result<Self> {
+        let (mut head, mut byte) = (Vec::new(), [0]);
+        while !head.ends_with(b"\r\n\r\n") {
+            socket.read_exact(&mut byte)?;
+            head.extend(byte);
+        }
+        Ok(Self { head: String::from_utf8(head).unwrap(), body: Vec::new() })
+    }
+
+    /// All its values, joined by commas.
+    pub fn header(&self, name: &str) -> Option<String> {
+        let pairs = self.head.lines().filter_map(|line| line.split_once(": "));
+        let values: Vec<_> = pairs
+            .filter(|(key, _)| key.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
+            .collect();
+        (!values.is_empty()).then(|| values.join(","))
+    }
+
+    /// The status of a response, or the target of a request.
+    pub fn word(&self) -> &str {
+        self.head.split(' ').nth(1).unwrap()
+    }
+
+    pub fn text(&self) -> &str {
+        str::from_utf8(&self.body).unwrap()
+    }
+}
+
+impl Socket {
+    /// `headers` are whole lines.
+    pub fn get(&mut self, target: &str, headers: &str) -> Message {
+        self.request(&format!("GET {target} HTTP/1.1\r\n{headers}\r\n"))
+    }
+
+    pub fn request(&mut self, request: &str) -> Message {
+        self.0.write_all(request.as_bytes()).unwrap();
+        Message::read(&mut self.0).unwrap()
+    }
+
+    pub fn assert_echoes(&mut self) {
+        let (sent, mut arrived) = (content(20_000), vec![0; 20_000]);
+        self.0.write_all(&sent).and_then(|()| self.0.read_exact(&mut arrived)).unwrap();
+        assert!(arrived == sent);
+    }
+}
+
+/// It answers most requests with its `page`, and echoes after an upgrade or a CONNECT.
+#[derive(Clone)]
+pub struct Site {
+    pub at: SocketAddr,
+    pub page: Arc<Mutex<String>>,
+    pub requests: Arc<Mutex<Vec<Message>>>,
+    /// While this is locked, `/large` stops halfway.
+    pub gate: Arc<Mutex<()>>,
+}
+
+impl Site {
+    pub fn start(page: &str) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (at, page) = (listener.local_addr().unwrap(), Arc::new(Mutex::new(page.into())));
+        let site = Self { at, page, requests: Arc::default(), gate: Arc::default() };
+        let shared = site.clone();
+        thread::spawn(move || {
+            for (socket, site) in listener.incoming().flatten().zip(std::iter::repeat(shared)) {
+                thread::spawn(move || site.serve(socket));
+            }
+        });
+        site
+    }
+
+    pub fn last(&self) -> Message {
+        self.requests.lock().last().unwrap().clone()
+    }
+
+    fn serve(&self, mut socket: TcpStream) -> io::Result<()> {
+        loop {
+            let (request, page) = (Message::read(&mut socket)?, self.page.lock().clone());
+            self.requests.lock().push(request.clone());
+            let ok = |len| {
+                format!(
+                    "HTTP/1.1 200 OK\r\nServer: mock\r\nETag: \"{len}\"\r\nContent-Length: {len}\r\n\r\n"
+                )
+            };
+            if request.head.starts_with("CONNECT") || request.header("upgrade").is_some() {
+                let switched =
+                    "101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket";
+                let status = if request.head.starts_with("CONNECT") { "200 OK" } else { switched };
+                socket.write_all(format!("HTTP/1.1 {status}\r\n\r\nhello\n").as_bytes())?;
+                return io::copy(&mut &socket, &mut &socket).map(drop);
+            } else if request.word() == "/large" {
+                let bytes = content(LARGE);
+                socket.write_all(&[ok(LARGE).as_bytes(), &bytes[..LARGE / 2]].concat())?;
+                drop(self.gate.lock());
+                socket.write_all(&bytes[LARGE / 2..])?;
+            } else if request.word() == "/cut" {
+                return socket.write_all(
+                    b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n",
+                );
+            } else if request.header("if-none-match") == Some(format!("\"{}\"", page.len())) {
+                socket.write_all(b"HTTP/1.1 304 Not Modified\r\n\r\n")?;
+            } else {
+                socket.write_all((ok(page.len()) + &page).as_bytes())?;
+            }
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! A testnet whose first router has proxies and a data directory.
+
+use std::fs;
+use std::path::PathBuf;
+
+use ramson::status::PartStatus;
+use ramson::{Config, Error, Reloaded, Router};
+use ramson_tests::bridge::Bridge;
+use ramson_tests::sam::Socket;
+use ramson_tests::web::Site;
+use tempfile::{TempDir, tempdir};
+
+pub(crate) struct Home {
+    pub(crate) bridge: Bridge,
+    folder: TempDir,
+}
+
+pub(crate) fn service(name: &str, kind: &str, site: &Site) -> String {
+    format!("[[service]]\nname = '{name}'\nkind = '{kind}'\ntarget = '{}'\n", site.at)
+}
+
+pub(crate) fn forward(name: &str, destination: &str) -> String {
+    format!("[[forward]]\nname = '{name}'\nlisten = '127.0.0.1:0'\ndestination = '{destination}'\n")
+}
+
+fn with_proxies(folder: &TempDir, config: &str) -> String {
+    let proxies = "http_proxy.listen = '127.0.0.1:0'\nsocks_proxy.listen = '127.0.0.1:0'";
+    format!("data_dir = {:?}\n{proxies}\n{config}", folder.path())
+}
+
+impl Home {
+    pub(crate) fn start(config: &str) -> Self {
+        let folder = tempdir().unwrap();
+        Self { bridge: Bridge::start(&with_proxies(&folder, config)), folder }
+    }
+
+    pub(crate) fn router(&self) -> &Router {
+        &self.bridge.network.routers()[0]
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn reload(&self, config: &str) -> Result<Reloaded, Error> {
+        let config = Config::parse(&Bridge::config(&with_proxies(&self.folder, config)))?;
+        self.bridge.runtime.block_on(self.router().reload(config))
+    }
+
+    pub(crate) fn address(&self, service: &str) -> String {
+        let path = self.path(&format!("services/{service}.address"));
+        fs::read_to_string(path).unwrap().trim().to_owned()
+    }
+
+    /// Waits until it can be found.
+    pub(crate) fn published(&self, service: &str) -> String {
+        let address = self.address(service);
+        self.bridge.await_published(&address);
+        address
+    }
+
+    /// Writes a `hosts.txt` in which each service has its name, for the next reload.
+    pub(crate) fn name(&self, services: &[&str]) {
+        let line = |name: &&str| format!("{name}.i2p={}\n", self.published(name));
+        fs::write(self.path("hosts.txt"), services.iter().map(line).collect::<String>()).unwrap();
+    }
+
+    pub(crate) fn part(&self, name: &str) -> PartStatus {
+        self.router().parts().into_iter().find(|part| part.name == name).unwrap()
+    }
+
+    pub(crate) fn dial(&self, part: &str) -> Socket {
+        Socket::open(self.part(part).listen[0]).unwrap()
+    }
+
+    pub(crate) fn browser(&self) -> Socket {
+        self.dial("HTTP proxy")
+    }
+}

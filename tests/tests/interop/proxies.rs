@@ -1,0 +1,57 @@
+//! curl through each router's proxies, to a site on the other.
+
+use std::fs;
+use std::io;
+use std::process::Command;
+
+use ramson_tests::process::Kind::{I2pd, Ramson};
+use ramson_tests::process::{Network, Setup, keep, retry, sealed};
+use ramson_tests::sam::{Session, content};
+use ramson_tests::web::{LARGE, Site};
+
+fn curl(proxy: &str, url: &str) -> io::Result<Vec<u8>> {
+    let mut command = Command::new("curl");
+    let output =
+        command.env_clear().args(["-qfsS", "--max-time", "30", "-x", proxy, url]).output()?;
+    let problem = String::from_utf8_lossy(&output.stderr).into_owned();
+    output.status.success().then_some(output.stdout).ok_or(io::Error::other(problem))
+}
+
+#[test]
+fn curl_crosses_both_ways() {
+    sealed(|| {
+        let site = Site::start("page");
+        let ours = format!("[[service]]\nname = 'site'\nkind = 'http'\ntarget = '{}'", site.at);
+        let theirs = "httpproxy.enabled = true\nhttpproxy.port = 14444\naddressbook.defaulturl =\naddressbook.subscriptions =\n".to_owned();
+        let mut network = Network::of_ramson(5);
+        network.add(&Setup { extra: ours, ..Setup::new(Ramson) });
+        network.add(&Setup { extra: theirs, ..Setup::new(I2pd) });
+        let [.., ramson, i2pd] = &network.routers[..] else { unreachable!() };
+
+        // i2pd 2.45 often never publishes a LeaseSet, so any of several will do.
+        let sessions =
+            keep(Session::several([i2pd.sam(); 4], "inbound.length=1 outbound.length=1").unwrap());
+        for session in &*sessions {
+            keep(
+                session.stream("FORWARD", &format!("PORT={} SILENT=true", site.at.port())).unwrap(),
+            );
+        }
+        let mut addresses = sessions.iter().map(Session::address).cycle();
+        // The first router has the usual ports, and the others did without.
+        assert!(ramson.log().contains("HTTP proxy is off: cannot listen on 127.0.0.1:4444"));
+        for proxy in
+            ["http://127.0.0.1:4444", "socks5h://127.0.0.1:4447", "socks4a://127.0.0.1:4447"]
+        {
+            let page =
+                retry(24, || curl(proxy, &format!("http://{}/large", addresses.next().unwrap())));
+            assert!(page.unwrap() == content(LARGE));
+            let agent = site.last().header("user-agent").unwrap();
+            assert_eq!(agent.starts_with("MYOB"), proxy.starts_with("http"));
+        }
+
+        let address = fs::read_to_string(ramson.home.join("services/site.address")).unwrap();
+        let url = format!("http://{}/large", address.trim());
+        assert!(retry(24, || curl("http://127.0.0.1:14444", &url)).unwrap() == content(LARGE));
+        assert!(site.last().header("x-i2p-destb32").unwrap().ends_with(".b32.i2p"));
+    });
+}
