@@ -1,9 +1,10 @@
-//! A small web server that tells what it was asked, and a blocking HTTP client.
+//! Small servers to put behind a service, and blocking clients for them.
 
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -11,6 +12,27 @@ use crate::sam::{Socket, content};
 
 /// The length of `/large`.
 pub const LARGE: usize = 3_000_000;
+
+/// Starts a server that sends each packet back.
+pub fn udp_echo() -> SocketAddr {
+    let server = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let at = server.local_addr().unwrap();
+    thread::spawn(move || {
+        let mut packet = [0; 4096];
+        while let Ok((len, from)) = server.recv_from(&mut packet) {
+            server.send_to(&packet[..len], from).unwrap();
+        }
+    });
+    at
+}
+
+/// Sends a packet, and waits a moment for an echo.
+pub fn ping(socket: &UdpSocket, to: SocketAddr, data: &[u8]) -> Option<()> {
+    let mut packet = [0; 4096];
+    socket.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+    socket.send_to(data, to).unwrap();
+    socket.recv(&mut packet).ok().map(|len| assert!(packet[..len] == *data))
+}
 
 /// A request or a response.
 #[derive(Clone, Debug)]

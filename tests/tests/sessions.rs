@@ -4,12 +4,14 @@
 
 use std::time::Duration;
 
+use ramson_access::{Meter, State};
 use ramson_base::Timestamp;
 use ramson_crypto::Key;
 use ramson_crypto::x25519::PrivateKey;
 use ramson_destination::{
-    Error, LocalDestination, Outcome, Outgoing, Payload, Ports, Protocol, Report,
+    Error, LocalDestination, Outcome, Outgoing, Payload, Ports, Protocol, Report, Target,
 };
+use ramson_services::{Client, Profile};
 use ramson_streaming::Streams;
 use ramson_structures::encoding::to_base64;
 use ramson_structures::{DestHash, DestinationKeys, Lease};
@@ -147,4 +149,37 @@ async fn a_crowd_of_sessions_builds_in_turn_and_the_abandoned_stop() {
     crowd.clear();
     sleep(SECOND).await;
     assert!(carried(2 * SECOND).await < crowded / 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_proxys_destination_lasts_while_it_is_used_and_comes_back_as_another() {
+    let mut sim = settled().await;
+    let (server, address) = sim.destination(1, "").await;
+    sleep(10 * SECOND).await;
+    let (meter, profile) = (Meter::default(), Profile::from_pairs(Profile::DIAL_ONLY.into_iter()));
+    let client =
+        Client::new(sim.node(2).destinations.clone(), None, profile.unwrap(), meter.clone());
+    let visits = async {
+        let (target, mut identities) = (Target::Hash(address), Vec::new());
+        for pause in [MINUTE, 3 * MINUTE, MINUTE] {
+            let open = meter.enter();
+            let (near, far) = tokio::join!(client.connect(&target, 0), server.accept());
+            let (mut near, mut far) = (near.unwrap(), far.unwrap());
+            sleep(3 * MINUTE).await;
+            near.write_u8(7).await.unwrap();
+            assert_eq!(far.read_u8().await.unwrap(), 7);
+            identities.push(far.peer().hash());
+            drop((near, far, open));
+            sleep(pause).await;
+            assert_eq!(meter.state() == State::Idle, pause > MINUTE);
+        }
+        identities
+    };
+    let seen = tokio::select! {
+        biased;
+        seen = visits => seen,
+        () = client.close_when_idle(2 * MINUTE) => unreachable!(),
+    };
+    assert!(seen[0] == seen[1] && seen[1] != seen[2]);
+    assert_eq!(leases(&mut sim, seen[2]).await, Err(Error::NotFound));
 }

@@ -81,6 +81,14 @@ fn each_command_takes_effect_only_with_its_holders_signature() {
 }
 
 #[test]
+fn what_java_i2p_signs_is_obeyed() {
+    let mut book = Book::default();
+    let tally = book.merge(include_str!("../vectors/java.txt"), true, NOW);
+    assert_eq!((tally.sound, tally.refused), (3, 0));
+    assert!(book.names.keys().map(HostName::as_str).eq(["sub.a.i2p"]));
+}
+
+#[test]
 fn signatures_can_be_required() {
     let mut book = Book::default();
     let tally = book.merge(&feed("#comment a.i2p=$A b.i2p=$B|B"), true, NOW);

@@ -3,15 +3,13 @@
 use std::fs;
 use std::io::Write;
 use std::net::{TcpListener, UdpSocket};
-use std::thread;
-use std::time::Duration;
 
 use ramson::status::State;
 use ramson_structures::encoding::from_base64;
 use ramson_structures::{DestinationKeys, Read};
 use ramson_tests::process::wait_for;
 use ramson_tests::sam::{Socket, field};
-use ramson_tests::web::{Message, Site};
+use ramson_tests::web::{Message, Site, ping, udp_echo};
 
 use crate::home::{Home, forward, service};
 
@@ -121,27 +119,15 @@ fn an_encrypted_service_is_reached_only_with_its_secret_and_key() {
 
 #[test]
 fn udp_answers_find_the_socket_that_asked() {
-    let server = UdpSocket::bind("127.0.0.1:0").unwrap();
     let echo = format!(
         "[[service]]\nname = 'echo'\nkind = 'udp'\ntarget = '{}'\nlimits.open = 2\n",
-        server.local_addr().unwrap()
+        udp_echo()
     );
-    thread::spawn(move || {
-        let mut packet = [0; 4096];
-        while let Ok((len, from)) = server.recv_from(&mut packet) {
-            server.send_to(&packet[..len], from).unwrap();
-        }
-    });
     let home = Home::start(&echo);
     home.reload(&[echo, forward("in", &home.published("echo")), "kind = 'udp'".into()].concat())
         .unwrap();
     let clients = [1, 2, 3].map(|byte| (UdpSocket::bind("127.0.0.1:0").unwrap(), vec![byte; 3000]));
-    let ask = |(socket, data): &(UdpSocket, Vec<u8>)| {
-        let mut packet = [0; 4096];
-        socket.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
-        socket.send_to(data, home.part("in").listen[0]).unwrap();
-        socket.recv(&mut packet).ok().map(|len| assert!(packet[..len] == data[..]))
-    };
+    let ask = |(socket, data): &(_, Vec<u8>)| ping(socket, home.part("in").listen[0], data);
     for index in [0, 1, 0] {
         wait_for("echo", 15, || ask(&clients[index]));
     }

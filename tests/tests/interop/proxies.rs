@@ -1,13 +1,14 @@
-//! curl through each router's proxies, to a site on the other.
+//! curl through each router's proxies to a site on the other, and i2pd's UDP tunnel to a service.
 
 use std::fs;
 use std::io;
+use std::net::UdpSocket;
 use std::process::Command;
 
 use ramson_tests::process::Kind::{I2pd, Ramson};
-use ramson_tests::process::{Network, Setup, keep, retry, sealed};
+use ramson_tests::process::{Network, Setup, keep, retry, sealed, wait_for};
 use ramson_tests::sam::{Session, content};
-use ramson_tests::web::{LARGE, Site};
+use ramson_tests::web::{LARGE, Site, ping, udp_echo};
 
 fn curl(proxy: &str, url: &str) -> io::Result<Vec<u8>> {
     let mut command = Command::new("curl");
@@ -53,5 +54,35 @@ fn curl_crosses_both_ways() {
         let url = format!("http://{}/large", address.trim());
         assert!(retry(24, || curl("http://127.0.0.1:14444", &url)).unwrap() == content(LARGE));
         assert!(site.last().header("x-i2p-destb32").unwrap().ends_with(".b32.i2p"));
+    });
+}
+
+#[test]
+fn i2pds_udp_tunnel_reaches_a_service() {
+    sealed(|| {
+        let mut network = Network::of_ramson(5);
+        let extra = format!("[[service]]\nname = 'echo'\nkind = 'udp'\ntarget = '{}'", udp_echo());
+        network.add(&Setup { extra, ..Setup::new(Ramson) });
+        let address = fs::read_to_string(network.routers[5].home.join("services/echo.address"));
+        let folder = tempfile::tempdir().unwrap();
+        let tunnel = "[echo]\ntype = udpclient\nport = 15000\ninbound.length = 1\n\
+            outbound.length = 1\ni2cp.leaseSetEncType = 4\nkeys = echo.dat\ndestination = ";
+        fs::write(folder.path().join("echo.conf"), [tunnel, &address.unwrap()].concat()).unwrap();
+        let extra = format!("tunnelsdir = {}\n", folder.path().display());
+        network.add(&Setup { extra, ..Setup::new(I2pd) });
+
+        let (socket, tunnel) =
+            (UdpSocket::bind("127.0.0.1:0").unwrap(), ([127, 0, 0, 1], 15000).into());
+        wait_for("echo", 20, || ping(&socket, tunnel, b"packet"));
+        // i2pd signs only the first of a burst, and sends the rest raw.
+        let burst: Vec<_> = (0..8).map(|byte| vec![byte; 100]).collect();
+        let (mut missing, mut packet) = (burst.clone(), [0; 256]);
+        wait_for("whole burst", 5, || {
+            burst.iter().for_each(|data| _ = socket.send_to(data, tunnel).unwrap());
+            while let Ok(len) = socket.recv(&mut packet) {
+                missing.retain(|data| *data != packet[..len]);
+            }
+            missing.is_empty().then_some(())
+        });
     });
 }

@@ -15,8 +15,25 @@ pub(super) fn explain(text: &str, error: &toml::de::Error) -> String {
     // The file's own text is quoted in it, and must not act on a terminal.
     let problem = problem.replace(char::is_control, "?");
     match error.span().and_then(|span| text.get(..span.start)) {
-        Some(before) => format!("line {}: {problem}", before.split('\n').count()),
+        Some(before) => {
+            let number = before.split('\n').count();
+            format!(
+                "line {number}: {problem}{}",
+                text.split('\n').nth(number - 1).map_or("", pasted)
+            )
+        }
         None => problem,
+    }
+}
+
+/// A hint at what web pages and word processors put in place of plain characters.
+fn pasted(line: &str) -> &'static str {
+    if line.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{3000}']) {
+        "; the line holds an invisible character that is not a plain space"
+    } else if line.contains(['“', '”', '‘', '’']) {
+        "; the line holds curly quotes, and TOML takes only straight ones"
+    } else {
+        ""
     }
 }
 

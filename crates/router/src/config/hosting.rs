@@ -253,11 +253,11 @@ impl Config {
             // It names a file, perhaps on a disk that ignores case.
             if !(1..=MAX_NAME_LEN).contains(&name.len())
                 || name.starts_with('.')
-                || !name.chars().all(|char| char.is_alphanumeric() || "-_. ".contains(char))
+                || name.contains(|char: char| char.is_control() || char == '/')
             {
                 return Err(format!(
-                    "each [[{section}]] needs a name of up to {MAX_NAME_LEN} letters, digits, \
-                     spaces, `-`, `_` and inner dots, which {name:?} is not"
+                    "each [[{section}]] needs a name of 1 to {MAX_NAME_LEN} bytes that has no `/` \
+                     and does not start with a dot; this one is {name:?}"
                 ));
             }
             if !seen.insert((section, name.to_lowercase())) {

@@ -46,6 +46,8 @@ fn settings_that_cannot_work_are_refused() {
     assert!(problem("network.host = '192.168.1.2'").contains("public address"));
     assert!(problem("ssu2.post_quantum = 'ml-kem-1024'").contains("fits in no packet"));
     assert!(problem("exploratory.length = 8").contains("0 to 7"));
+    assert!(problem("data_dir\u{a0}= 'a'").contains("invisible"));
+    assert!(problem("data_dir = “a”").contains("curly quotes"));
     assert!(problem("network.port = 70000").starts_with("line 1:"));
 }
 
