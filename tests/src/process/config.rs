@@ -8,6 +8,9 @@ use std::path::{Path, PathBuf};
 
 use super::{Kind, Place, Router, Setup, Site};
 
+/// In place of i2pd's built-in subscriptions. An empty URL can crash it.
+const NO_FEED: &str = "http://none.i2p/hosts.txt";
+
 /// Writes the config, and returns the command line.
 pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
     let Setup { floodfill, ntcp2, ssu2, ipv6, place, extra, .. } = setup;
@@ -62,6 +65,7 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
                  {addresses}\nport = {port}\nbandwidth = X\nfloodfill = {floodfill}\n\
                  ntcp2.enabled = {ntcp2}\nssu2.enabled = {ssu2}\nssu2.mtu4 = 1500\n\
                  {no_reseed}reseed.yggurls =\nnettime.frompeers = false\n\
+                 addressbook.defaulturl = {NO_FEED}\naddressbook.subscriptions = {NO_FEED}\n\
                  upnp.enabled = false\nhttp.enabled = false\n{no_proxy}\
                  socksproxy.enabled = false\nsam.address = {}\nsam.port = {}\n{extra}",
                 sam.ip(),

@@ -23,7 +23,7 @@ fn curl_crosses_both_ways() {
     sealed(|| {
         let site = Site::start("page");
         let ours = format!("[[service]]\nname = 'site'\nkind = 'http'\ntarget = '{}'", site.at);
-        let theirs = "httpproxy.enabled = true\nhttpproxy.port = 14444\naddressbook.defaulturl =\naddressbook.subscriptions =\n".to_owned();
+        let theirs = "httpproxy.enabled = true\nhttpproxy.port = 14444\n".to_owned();
         let mut network = Network::of_ramson(5);
         network.add(&Setup { extra: ours, ..Setup::new(Ramson) });
         network.add(&Setup { extra: theirs, ..Setup::new(I2pd) });
