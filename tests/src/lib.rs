@@ -10,3 +10,4 @@ pub mod load;
 pub mod process;
 pub mod sam;
 pub mod sim;
+pub mod web;

@@ -8,6 +8,9 @@ use std::path::{Path, PathBuf};
 
 use super::{Kind, Place, Router, Setup, Site, wide_area};
 
+/// In place of i2pd's built-in subscriptions. An empty URL can crash it.
+const NO_FEED: &str = "http://none.i2p/hosts.txt";
+
 /// Writes the config, and returns the command line.
 pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
     let Setup { floodfill, ntcp2, ssu2, ipv6, place, extra, .. } = setup;
@@ -39,6 +42,8 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
     let our_level = if setup.quiet { "info" } else { "debug" };
     let no_reseed = if newcomer { "" } else { "reseed.threshold = 0\nreseed.urls =\n" };
     assert!(!newcomer || extra.contains("reseed.urls = "), "the built-in hosts must be replaced");
+    // i2pd refuses a key that is given twice.
+    let no_proxy = if extra.contains("httpproxy.") { "" } else { "httpproxy.enabled = false\n" };
     let i2cp = Router::i2cp_of(index);
     let file = home.join("config");
     let run_ramson = || vec![ramson().into(), "run".into(), "--config".into(), file.clone().into()];
@@ -62,7 +67,8 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
                  {addresses}\nport = {port}\nbandwidth = X\nfloodfill = {floodfill}\n\
                  ntcp2.enabled = {ntcp2}\nssu2.enabled = {ssu2}\nssu2.mtu4 = 1500\n\
                  {no_reseed}reseed.yggurls =\nnettime.frompeers = false\n\
-                 upnp.enabled = false\nhttp.enabled = false\nhttpproxy.enabled = false\n\
+                 addressbook.defaulturl = {NO_FEED}\naddressbook.subscriptions = {NO_FEED}\n\
+                 upnp.enabled = false\nhttp.enabled = false\n{no_proxy}\
                  socksproxy.enabled = false\nsam.address = {}\nsam.port = {}\n{extra}",
                 sam.ip(),
                 sam.port()
