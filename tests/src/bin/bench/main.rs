@@ -7,7 +7,6 @@ mod report;
 mod router;
 mod streams;
 
-use std::io::{Write, stdout};
 use std::path::PathBuf;
 use std::process::{ExitCode, Stdio};
 use std::time::Duration;
@@ -116,7 +115,7 @@ fn main() -> ExitCode {
 
 /// Hands a trial's figure to the process that compares.
 fn figure(name: &str, better: Better, value: f64) {
-    writeln!(stdout(), "{}\t{name}\t{value}", better.mark()).unwrap();
+    println!("{}\t{name}\t{value}", better.mark());
 }
 
 fn compare(cli: &Cli) -> ExitCode {
