@@ -20,6 +20,10 @@ impl Batch {
         Self(Vec::with_capacity(bytes))
     }
 
+    pub fn reserve(&mut self, bytes: usize) {
+        self.0.reserve(bytes);
+    }
+
     /// Appends a message, unless no transport could carry it.
     pub fn push(&mut self, message: MessageRef<'_>) {
         if message.body.len() <= Self::MAX_BODY {

@@ -1,26 +1,44 @@
-//! How many packets may be in flight, and how long to wait for their acks.
+//! How many packets may be in flight, how fast they leave, and how long to wait for their acks.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use ramson_base::Now;
 
 use crate::options::Tuning;
 
-/// Other routers buffer no more than this.
-pub(crate) const MAX_WINDOW: u32 = 128;
+/// What i2pd allows itself. It fills a path of 400 ms at 2.3 MB/s.
+pub(crate) const MAX_WINDOW: u32 = 512;
 /// Tunnels lose packets without being congested, and a smaller window finds losses only by timeout.
 const MIN_WINDOW: f32 = 4.0;
 const DECREASE: f32 = 0.7;
+/// After slow start, the window grows by this part of itself in each round trip.
+const INCREASE: f32 = 1.0 / 16.0;
+
+/// Relays may hold this many of a stream's packets, and as many more as make its round trip this
+/// much longer. With these, the benchmark has it share a slow relay about evenly with i2pd.
+const QUEUED: f32 = 10.0;
+const STRETCH: f32 = 1.15;
+/// Delay below this is the noise of scheduling, not a queue.
+const JITTER: Duration = Duration::from_millis(10);
+/// The least round trip is forgotten after one to two of these, since tunnels change.
+const EPOCH: Duration = Duration::from_secs(20);
+
+/// Pacing lets this many go at once, or what falls due in a timer's tick if that is more.
+const BURST: u32 = 16;
+const TICK: Duration = Duration::from_millis(2);
 
 /// Added to the timeout, for a receiver that holds its ack.
 const ACK_ALLOWANCE: Duration = Duration::from_millis(200);
 const MAX_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Slow start, then additive increase and multiplicative decrease, counted in packets.
+/// Counted in packets. It grows until the path loses them or starts to queue them.
+#[derive(Clone, Copy)]
 pub(crate) struct Window {
     size: f32,
     threshold: f32,
     most: f32,
-    /// What an ack adds in slow start, and what a window of acks adds after it.
-    steps: [f32; 2],
+    /// How much slower than usual it grows, in slow start and after it.
+    brakes: [f32; 2],
 }
 
 impl Window {
@@ -29,7 +47,7 @@ impl Window {
             size: tuning.first_window as f32,
             threshold: f32::MAX,
             most: tuning.max_window as f32,
-            steps: tuning.growth_factors.map(|factor| f32::from(factor).recip()),
+            brakes: tuning.growth_factors.map(f32::from),
         }
     }
 
@@ -38,20 +56,69 @@ impl Window {
     }
 
     pub(crate) fn acked(&mut self) {
-        let step =
-            if self.size < self.threshold { self.steps[0] } else { self.steps[1] / self.size };
+        let step = match self.size < self.threshold {
+            true => self.brakes[0].recip(),
+            false => INCREASE.max(self.size.recip()) / self.brakes[1],
+        };
         self.size = (self.size + step).min(self.most);
     }
 
-    pub(crate) fn lost(&mut self) {
-        self.threshold = (self.size * DECREASE).max(MIN_WINDOW);
-        self.size = self.threshold;
+    /// A round trip has passed, in which the quickest packet took `quickest`. The quickest,
+    /// because a link that repeats a packet delays some without there being any queue.
+    pub(crate) fn round_ended(&mut self, quickest: Duration, least: Duration) {
+        let allowed = least.mul_f32(STRETCH) + JITTER;
+        if quickest > allowed {
+            self.shrink_to(
+                (self.size * allowed.div_duration_f32(quickest) + QUEUED).max(self.size * DECREASE),
+            );
+        }
     }
 
-    /// Most often a tunnel has died, and the next path will bear as much as the last.
+    pub(crate) fn lost(&mut self) {
+        self.shrink_to(self.size * DECREASE);
+    }
+
+    /// Starts again from little. Most often a tunnel has died, and the next path will bear as
+    /// much as the last.
     pub(crate) fn timed_out(&mut self) {
         self.lost();
         self.size = MIN_WINDOW;
+    }
+
+    /// The time between packets: a little less than spreads a window over a round trip, so that
+    /// the window stays the limit.
+    fn interval(&self, round_trip: Duration) -> Duration {
+        round_trip.div_f32(self.size * if self.size < self.threshold { 2.5 } else { 1.25 })
+    }
+
+    fn shrink_to(&mut self, size: f32) {
+        if size < self.size {
+            self.size = size.max(MIN_WINDOW);
+            self.threshold = self.size;
+        }
+    }
+}
+
+/// Spreads a window over the round trip, since relays drop from bursts.
+#[derive(Default)]
+pub(crate) struct Pace {
+    /// When all that was sent would have left at the steady rate.
+    spent_until: Option<Instant>,
+    /// How far that may lie ahead.
+    lead: Duration,
+}
+
+impl Pace {
+    pub(crate) fn sent(&mut self, window: &Window, round_trip: &RoundTrip, now: Now) {
+        let interval = window.interval(round_trip.smoothed.unwrap_or_default());
+        self.spent_until =
+            Some(self.spent_until.map_or(now.instant, |at| at.max(now.instant)) + interval);
+        self.lead = (interval * BURST).max(TICK);
+    }
+
+    /// When to go on, if that is not now. Half a burst then goes at once, to save wake-ups.
+    pub(crate) fn held_until(&self, now: Now) -> Option<Instant> {
+        self.spent_until.filter(|at| *at > now.after(self.lead)).map(|at| at - self.lead / 2)
     }
 }
 
@@ -63,7 +130,11 @@ pub(crate) struct RoundTrip {
     smoothed: Option<Duration>,
     variation: Duration,
     latest: Duration,
-    pub(crate) least: Duration,
+    /// In this epoch and in the last.
+    least: [Duration; 2],
+    epoch_ends: Option<Instant>,
+    /// How often a packet that was given up has turned out to be only late.
+    surprises: u32,
 }
 
 impl RoundTrip {
@@ -71,29 +142,45 @@ impl RoundTrip {
         Self { first_timeout, ..Self::default() }
     }
 
-    pub(crate) fn sample(&mut self, sample: Duration) {
+    pub(crate) fn sample(&mut self, sample: Duration, now: Now) {
         self.latest = sample;
-        (self.smoothed, self.variation, self.least) = match self.smoothed {
-            None => (Some(sample), sample / 2, sample),
-            Some(old) => (
-                Some((7 * old + sample) / 8),
-                (3 * self.variation + old.abs_diff(sample)) / 4,
-                self.least.min(sample),
-            ),
+        (self.smoothed, self.variation) = match self.smoothed {
+            None => (Some(sample), sample / 2),
+            Some(old) => {
+                (Some((7 * old + sample) / 8), (3 * self.variation + old.abs_diff(sample)) / 4)
+            }
         };
+        if self.epoch_ends.is_none_or(|at| now.has_reached(at)) {
+            self.least = [sample, if self.epoch_ends.is_some() { self.least[0] } else { sample }];
+            (self.epoch_ends, self.surprises) = (Some(now.after(EPOCH)), self.surprises / 2);
+        }
+        self.least[0] = self.least[0].min(sample);
     }
 
-    /// The timeout after `failures` in a row.
+    pub(crate) fn least(&self) -> Duration {
+        self.least[0].min(self.least[1])
+    }
+
+    /// The timeout after `failures` in a row. Once the path is known, the first only sends a probe,
+    /// so the second is no longer.
     pub(crate) fn timeout(&self, failures: u32) -> Duration {
-        let base = self
-            .smoothed
-            .map_or(self.first_timeout, |smoothed| smoothed + 4 * self.variation + ACK_ALLOWANCE);
-        (base * (1 << failures.min(8))).min(MAX_TIMEOUT.max(base))
+        let (base, doublings) = match self.smoothed {
+            Some(smoothed) => {
+                (smoothed + 4 * self.variation + ACK_ALLOWANCE, failures.saturating_sub(1))
+            }
+            None => (self.first_timeout, failures),
+        };
+        (base * (1 << doublings.min(8))).min(MAX_TIMEOUT.max(base))
     }
 
-    /// How long a packet that a later one has overtaken may still turn up.
+    /// How long a packet that a later one has overtaken may still turn up. SSU2 delivers a message
+    /// that it had to repeat behind many others, so a count of those says nothing.
     pub(crate) fn patience(&self) -> Duration {
-        self.smoothed.unwrap_or(self.first_timeout).max(self.latest) * 5 / 4
-            + Duration::from_millis(1)
+        let round_trip = self.smoothed.unwrap_or(self.first_timeout).max(self.latest);
+        round_trip * (6 + self.surprises) / 4 + TICK
+    }
+
+    pub(crate) fn surprised(&mut self) {
+        self.surprises = (self.surprises + 1).min(6);
     }
 }

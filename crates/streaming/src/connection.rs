@@ -185,7 +185,7 @@ impl Connection {
         self.advance(now);
         let timeouts = self.is_live().then(|| self.sender.poll_timers(now)).flatten();
         if let Some(timeouts) = timeouts.filter(|_| !self.sender.choked) {
-            // One timeout is usually a lost packet. A second suggests a lost tunnel.
+            // One timeout is usually a stalled link or a lost packet. A second suggests a lost tunnel.
             let patience = if self.state == State::Connecting { 1 } else { 2 };
             if timeouts > self.tuning.max_resends {
                 self.reset(Error::TimedOut, now);

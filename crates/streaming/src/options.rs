@@ -55,11 +55,11 @@ impl Default for Tuning {
             connect_timeout: Duration::from_secs(60),
             inactivity: Duration::from_secs(90),
             when_inactive: WhenInactive::Probe,
-            ack_delay: Duration::from_millis(25),
+            ack_delay: Duration::from_millis(40),
             first_timeout: Duration::from_secs(3),
             max_resends: u32::MAX,
             mtu: MTU,
-            buffer: 64 << 10,
+            buffer: 128 << 10,
             // Below the twelve replies that a new garlic session allows.
             first_window: 10,
             max_window: MAX_WINDOW,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::Read;
 use std::time::{Duration, Instant};
 
-use ramson_base::{Now, Share};
+use ramson_base::{Now, Share, earliest};
 
 use crate::packet::{Flags, Packet};
 
@@ -12,9 +12,13 @@ use crate::packet::{Flags, Packet};
 const CHOKE_AT: usize = 384 << 10;
 const UNCHOKE_AT: usize = 128 << 10;
 /// Leaves room for a window that was in flight when we choked. Past it, packets are dropped.
-const CAPACITY: usize = 768 << 10;
-/// How far ahead a packet may be. No ack could list more gaps.
-const MAX_AHEAD: u32 = 255;
+const CAPACITY: usize = 1536 << 10;
+/// How far ahead of a missing packet another may be.
+pub(crate) const MAX_AHEAD: u32 = 768;
+/// An ack fills a tunnel message at every hop, half of what a full packet does.
+const ACK_EVERY: u32 = 8;
+/// What one ack can list.
+const MAX_GAPS: usize = 255;
 /// A requested delay above 60,000 means that the receiver is choking.
 pub(crate) const CHOKE: u16 = 61_000;
 
@@ -29,6 +33,7 @@ pub(crate) struct Receiver {
     close: Option<u32>,
     /// `None` until we have choked once. From then on every packet says which it is.
     choking: Option<bool>,
+    unacked: u32,
     ack_at: Option<Instant>,
     ack_delay: Duration,
 }
@@ -43,6 +48,7 @@ impl Receiver {
             share,
             close: None,
             choking: None,
+            unacked: 0,
             ack_at: None,
             ack_delay,
         }
@@ -51,12 +57,16 @@ impl Receiver {
     /// Takes a packet that has a place in the sequence.
     pub(crate) fn receive(&mut self, packet: &Packet<'_>, now: Now) {
         let (sequence, data) = (packet.sequence, packet.payload);
-        let in_order = sequence == self.next && self.early.is_empty();
-        let urgent = !in_order || self.ack_at.is_some() || packet.flags.intersects(Flags::CONTROL);
+        self.unacked += 1;
+        // A gap is not urgent: it is more often a link's repeat than a loss.
+        let urgent = sequence < self.next
+            || self.unacked >= ACK_EVERY
+            || packet.flags.intersects(Flags::CONTROL);
         let allowed = packet.delay.map_or(self.ack_delay, |delay| {
             Duration::from_millis(delay.into()).min(self.ack_delay)
         });
-        self.ack_at = Some(if urgent { now.instant } else { now.after(allowed) });
+        self.ack_at =
+            earliest([self.ack_at, Some(if urgent { now.instant } else { now.after(allowed) })]);
 
         let is_new = sequence.checked_sub(self.next).is_some_and(|ahead| ahead <= MAX_AHEAD)
             && sequence < u32::MAX
@@ -121,12 +131,17 @@ impl Receiver {
 
     /// The highest number received and, encoded, the gaps below it. It counts as sent.
     pub(crate) fn ack(&mut self) -> (Option<u32>, Vec<u8>) {
-        self.ack_at = None;
-        let Some(&highest) = self.early.keys().next_back().filter(|_| self.has_started()) else {
-            return (self.next.checked_sub(1), Vec::new());
-        };
-        let gaps = (self.next..highest).filter(|sequence| !self.early.contains_key(sequence));
-        (Some(highest), gaps.flat_map(u32::to_be_bytes).collect())
+        (self.ack_at, self.unacked) = (None, 0);
+        let Some(mut highest) = self.next.checked_sub(1) else { return (None, Vec::new()) };
+        let mut gaps = Vec::new();
+        for &sequence in self.early.keys() {
+            if gaps.len() / size_of::<u32>() + (sequence - highest - 1) as usize > MAX_GAPS {
+                break;
+            }
+            gaps.extend((highest + 1..sequence).flat_map(u32::to_be_bytes));
+            highest = sequence;
+        }
+        (Some(highest), gaps)
     }
 
     /// The delay that tells the peer whether it is choked, once that has come up.

@@ -1,28 +1,31 @@
 //! The sending half of a stream: cutting, counting, and repeating what is lost.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use ramson_base::{Now, earliest};
 
-use crate::congestion::{MAX_WINDOW, RoundTrip, Window};
+use crate::congestion::{Pace, RoundTrip, Window};
 use crate::options::Tuning;
 use crate::packet::Flags;
+use crate::receiver::MAX_AHEAD;
 
 /// The payload that fills two tunnel messages, over the ECIES ratchet.
 pub(crate) const MTU: u16 = 1812;
 /// The MTU of a peer that names none, or has not answered yet.
 pub(crate) const DEFAULT_MTU: u16 = 1730;
 pub(crate) const MIN_MTU: u16 = 512;
-/// A packet is lost once this many later ones have arrived.
-const REORDERING: u64 = 3;
+/// How many packets the first timeout repeats. It is more often a stalled link than a loss.
+const PROBES: usize = 4;
 
 pub(crate) struct Sender {
     unsent: BytesMut,
     buffer: usize,
     /// Sent and not acked, by sequence number.
     flight: VecDeque<Segment>,
+    /// How many of those are marked as lost.
+    lost: usize,
     next_sequence: u32,
     mtu: usize,
     /// An empty packet is wanted, to see whether the peer is still there.
@@ -30,7 +33,12 @@ pub(crate) struct Sender {
     state: State,
     pub(crate) choked: bool,
     window: Window,
+    /// The window as it was before it shrank for a loss that may yet prove false.
+    undo: Option<Window>,
+    pace: Pace,
     round_trip: RoundTrip,
+    /// The transmission whose ack ends this round trip, and the quickest ack in it so far.
+    round: (u64, Duration),
     /// Counts every transmission, which orders repeats as sequence numbers cannot.
     transmissions: u64,
     latest_acked: u64,
@@ -39,6 +47,7 @@ pub(crate) struct Sender {
     timeouts: u32,
     timeout_at: Option<Instant>,
     loss_at: Option<Instant>,
+    paced_until: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -64,19 +73,24 @@ impl Sender {
             unsent: BytesMut::new(),
             buffer: tuning.buffer,
             flight: VecDeque::new(),
+            lost: 0,
             next_sequence: 0,
             mtu: tuning.mtu.min(DEFAULT_MTU).into(),
             keep_alive: false,
             state: State::Open,
             choked: false,
             window: Window::new(tuning),
+            undo: None,
+            pace: Pace::default(),
             round_trip: RoundTrip::new(tuning.first_timeout),
+            round: (0, Duration::MAX),
             transmissions: 0,
             latest_acked: 0,
             recovering_until: 0,
             timeouts: 0,
             timeout_at: None,
             loss_at: None,
+            paced_until: None,
         }
     }
 
@@ -137,26 +151,40 @@ impl Sender {
         }
         let mut nacks: Vec<_> = nacks.collect();
         nacks.sort_unstable();
-        let (before, mut newest) = (self.flight.len(), None);
-        self.flight.retain(|segment| {
-            let acked =
-                segment.sequence <= through && nacks.binary_search(&segment.sequence).is_err();
+        let (before, mut newest, mut surprise) = (self.flight.len(), None, false);
+        let (covered, mut missing) =
+            (self.flight.partition_point(|segment| segment.sequence <= through), Vec::new());
+        for segment in self.flight.drain(..covered) {
+            if nacks.binary_search(&segment.sequence).is_ok() {
+                missing.push(segment);
+                continue;
+            }
+            self.lost -= usize::from(segment.lost);
             // An ack that comes too soon for a repeat is the original's, and dates nothing.
-            if acked && (!segment.repeated || now.since(segment.sent_at) >= self.round_trip.least) {
+            let too_soon = segment.repeated && now.since(segment.sent_at) < self.round_trip.least();
+            surprise |= too_soon || segment.lost && !segment.repeated;
+            if !too_soon {
                 newest =
                     newest.max(Some((segment.transmission, segment.sent_at, segment.repeated)));
             }
-            !acked
-        });
+            // A repeat was needed after all.
+            self.undo.take_if(|_| segment.repeated && !too_soon);
+        }
+        missing.into_iter().rev().for_each(|segment| self.flight.push_front(segment));
+        if let Some(window) = self.undo.take_if(|_| surprise) {
+            self.window = window;
+            self.round_trip.surprised();
+        }
         if let Some((transmission, sent_at, repeated)) = newest {
             self.latest_acked = self.latest_acked.max(transmission);
             if !repeated {
-                self.round_trip.sample(now.since(sent_at));
+                self.measured(now.since(sent_at), now);
             }
         }
         if self.flight.len() < before {
             // A window that was not in use has not been shown to fit.
-            if self.latest_acked > self.recovering_until && 2 * before >= self.window.packets() {
+            let in_use = 2 * before >= self.window.packets() || self.paced_until.is_some();
+            if self.latest_acked > self.recovering_until && in_use {
                 (self.flight.len()..before).for_each(|_| self.window.acked());
             }
             self.timeouts = 0;
@@ -168,7 +196,7 @@ impl Sender {
     /// Starts again after a choke. What is still unacked found no room.
     pub(crate) fn unchoke(&mut self) {
         if std::mem::take(&mut self.choked) && self.timeouts > 0 {
-            self.flight.iter_mut().for_each(|segment| segment.lost = true);
+            self.give_up(usize::MAX);
         }
     }
 
@@ -178,47 +206,55 @@ impl Sender {
             self.detect_losses(now);
         }
         self.timeout_at.take_if(|at| now.has_reached(*at))?;
-        self.flight.iter_mut().for_each(|segment| segment.lost = true);
-        if self.timeouts == 0 && !self.choked {
+        self.timeouts += 1;
+        if self.timeouts == 2 && !self.choked {
+            (self.undo, self.recovering_until) = (Some(self.window), self.transmissions);
             self.window.timed_out();
         }
-        self.timeouts += 1;
-        self.recovering_until = self.transmissions;
+        self.give_up(if self.timeouts == 1 && !self.choked { PROBES } else { usize::MAX });
+        self.timeout_at = Some(now.after(self.round_trip.timeout(self.timeouts)));
         Some(self.timeouts)
     }
 
-    /// The next packet that the window allows, and whether it is the last for now.
+    /// The next packet that the window and the pace allow, and whether it is the last for now.
     /// Until the stream is `established`, that can only be the SYN.
     pub(crate) fn next_segment(&mut self, established: bool, now: Now) -> Option<(&Segment, bool)> {
-        let outstanding = self.flight.iter().filter(|segment| !segment.lost).count();
+        let outstanding = self.flight.len() - self.lost;
         // A choked sender keeps one packet out, so that a lost unchoke cannot stall it for ever.
         let window = if self.choked { 1 } else { self.window.packets() };
-        if outstanding >= window {
+        let is_probe = self.timeouts == 1 && self.lost > 0 && !self.choked;
+        self.paced_until = None;
+        if outstanding >= window && !is_probe {
             return None;
         }
-        let index = match self.flight.iter().position(|segment| segment.lost) {
-            Some(index) => index,
-            None if established || self.next_sequence == 0 => self.cut(now)?,
-            None => return None,
+        self.paced_until =
+            self.pace.held_until(now).filter(|_| self.lost > 0 || !self.unsent.is_empty());
+        let index = match self.lost {
+            _ if self.paced_until.is_some() => return None,
+            1.. => self.flight.iter().position(|segment| segment.lost)?,
+            0 if established || self.next_sequence == 0 => self.cut(now)?,
+            0 => return None,
         };
         self.transmissions += 1;
+        self.pace.sent(&self.window, &self.round_trip, now);
         self.timeout_at.get_or_insert_with(|| now.after(self.round_trip.timeout(self.timeouts)));
         let segment = &mut self.flight[index];
         segment.repeated = std::mem::take(&mut segment.lost);
+        self.lost -= usize::from(segment.repeated);
         (segment.transmission, segment.sent_at) = (self.transmissions, now.instant);
         let last = segment.repeated || outstanding + 1 >= window || self.unsent.is_empty();
         Some((segment, last))
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        earliest([self.timeout_at, self.loss_at])
+        earliest([self.timeout_at, self.loss_at, self.paced_until])
     }
 
     /// Makes a new segment, and returns its index.
     fn cut(&mut self, now: Now) -> Option<usize> {
         let span = self.flight.front().map_or(0, |first| self.next_sequence - first.sequence);
         let flags = match self.state {
-            _ if span >= MAX_WINDOW => return None,
+            _ if span >= MAX_AHEAD => return None,
             _ if self.next_sequence == 0 => Flags::SYN,
             _ if !self.unsent.is_empty() => Flags::empty(),
             State::Finishing if self.flight.is_empty() => Flags::CLOSE,
@@ -259,19 +295,38 @@ impl Sender {
         });
     }
 
+    fn measured(&mut self, sample: Duration, now: Now) {
+        self.round_trip.sample(sample, now);
+        self.round.1 = self.round.1.min(sample);
+        if self.latest_acked > self.round.0 {
+            self.window.round_ended(self.round.1, self.round_trip.least());
+            self.round = (self.transmissions, Duration::MAX);
+        }
+    }
+
+    /// Marks the oldest packets as lost.
+    fn give_up(&mut self, count: usize) {
+        for segment in self.flight.iter_mut().take(count) {
+            self.lost += usize::from(!std::mem::replace(&mut segment.lost, true));
+        }
+    }
+
     fn detect_losses(&mut self, now: Now) {
         self.loss_at = None;
         let (patience, latest) = (self.round_trip.patience(), self.latest_acked);
-        for segment in
-            self.flight.iter_mut().filter(|segment| !segment.lost && segment.transmission < latest)
-        {
-            if segment.transmission + REORDERING > latest && now.since(segment.sent_at) < patience {
+        // Behind a packet that has been sent once and not overtaken, there are only later ones.
+        let suspects = self
+            .flight
+            .iter_mut()
+            .take_while(|segment| segment.repeated || segment.transmission < latest);
+        for segment in suspects.filter(|segment| !segment.lost && segment.transmission < latest) {
+            if now.since(segment.sent_at) < patience {
                 self.loss_at = earliest([self.loss_at, Some(segment.sent_at + patience)]);
                 continue;
             }
-            segment.lost = true;
+            (segment.lost, self.lost) = (true, self.lost + 1);
             if segment.transmission > self.recovering_until {
-                self.recovering_until = self.transmissions;
+                (self.undo, self.recovering_until) = (Some(self.window), self.transmissions);
                 self.window.lost();
             }
         }

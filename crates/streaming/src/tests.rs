@@ -27,9 +27,14 @@ struct Pair {
     ends: [Mux; 2],
     keys: [DestinationKeys; 2],
     now: Now,
+    step: Duration,
     rng: Rng,
     /// The chance that a packet is lost, and also that it is repeated.
     loss: f64,
+    /// The time that a relay takes for each of Alice's packets, and when it will have sent them all.
+    relay: Option<(Duration, Instant)>,
+    /// How many packets each has sent.
+    sent: [usize; 2],
     /// Arrival time, receiver and packet.
     flying: Vec<(Instant, usize, Payload)>,
 }
@@ -39,7 +44,17 @@ impl Pair {
         let mut rng = Rng::insecure(seed);
         let keys = [(); 2].map(|()| DestinationKeys::random(&mut rng));
         let ends = keys.clone().map(|keys| Mux::new(keys, Options::default(), rng.fork()));
-        Self { ends, keys, now: Now::for_tests(), rng, loss, flying: Vec::new() }
+        Self {
+            ends,
+            keys,
+            now: Now::for_tests(),
+            step: TICK,
+            rng,
+            loss,
+            relay: None,
+            sent: [0; 2],
+            flying: Vec::new(),
+        }
     }
 
     /// A pair without loss, one of which has an option of streaming for each of `settings`.
@@ -59,9 +74,15 @@ impl Pair {
             for (_, payload) in self.ends[from].poll(self.now).payloads {
                 let copies = usize::from(!self.rng.random_bool(self.loss))
                     + usize::from(self.rng.random_bool(self.loss * 0.2));
+                let mut leaves = self.now.instant;
+                self.sent[from] += 1;
+                if let Some((each, free)) = self.relay.as_mut().filter(|_| from == ALICE) {
+                    leaves = leaves.max(*free) + *each;
+                    *free = leaves;
+                }
                 for _ in 0..copies {
                     let delay = Duration::from_millis(self.rng.random_range(50..90));
-                    self.flying.push((self.now.after(delay), 1 - from, payload.clone()));
+                    self.flying.push((leaves + delay, 1 - from, payload.clone()));
                 }
             }
             assert!(
@@ -69,7 +90,7 @@ impl Pair {
                 "the driver would spin"
             );
         }
-        self.now = self.now + TICK;
+        self.now = self.now + self.step;
         for (_, to, payload) in self.flying.extract_if(.., |(at, ..)| self.now.has_reached(*at)) {
             self.ends[to].receive(&payload, self.now);
         }
@@ -169,7 +190,53 @@ fn a_reader_that_stops_for_long_stops_the_sender_and_loses_nothing() {
         assert!(pair.write(ALICE, ids[ALICE], &mut rest).is_pending());
         pair.tick();
     }
-    assert!(data.len() - rest.len() < 1100 << 10);
+    assert!(data.len() - rest.len() < 1700 << 10);
+    assert!(pair.transfer(ALICE, ids, rest) == data);
+}
+
+#[test]
+fn reordering_neither_slows_a_stream_nor_makes_it_repeat_itself() {
+    let mut pair = Pair { step: Duration::from_millis(1), ..Pair::new(1, 0.0) };
+    let (ids, data, start) = (pair.open(), pair.random(4000 * 1812), pair.now.instant);
+    assert!(pair.transfer(ALICE, ids, &data) == data);
+    // The round trip is about 160 ms, so a window of 128 packets would take 5 s.
+    assert!(pair.now.since(start) < Duration::from_secs(4), "{:?}", pair.now.since(start));
+    assert!(pair.sent[ALICE] < 4010 && pair.sent[BOB] < 1000, "{:?}", pair.sent);
+}
+
+#[test]
+fn a_slow_relay_is_kept_busy_and_its_queue_short() {
+    let (mut pair, each) = (Pair::new(1, 0.0), Duration::from_millis(10));
+    pair.relay = Some((each, pair.now.instant));
+    let (ids, data) = (pair.open(), pair.random(12 << 20));
+    let (mut rest, mut arrived, mut longest) = (&data[..], Vec::new(), Duration::ZERO);
+    for tick in 0..50 * 60 {
+        assert!(pair.write(ALICE, ids[ALICE], &mut rest).is_pending());
+        assert!(pair.read(BOB, ids[BOB], &mut arrived).is_pending());
+        pair.tick();
+        if tick > 50 * 5 {
+            longest =
+                longest.max(pair.relay.unwrap().1.saturating_duration_since(pair.now.instant));
+        }
+    }
+    assert!(arrived.len() > 5700 * 1812, "{}", arrived.len() / 1812);
+    assert!(longest < Duration::from_millis(600), "{longest:?}");
+}
+
+#[test]
+fn a_dead_path_is_left_within_two_seconds() {
+    let mut pair = Pair::new(1, 0.0);
+    let (ids, data) = (pair.open(), pair.random(1 << 20));
+    let mut rest = &data[..];
+    for _ in 0..25 {
+        assert!(pair.write(ALICE, ids[ALICE], &mut rest).is_pending());
+        pair.tick();
+    }
+    let start = pair.now.instant;
+    while pair.ends[ALICE].poll(pair.now).reroutes.is_empty() {
+        pair.now = pair.now + TICK;
+    }
+    assert!(pair.now.since(start) < Duration::from_secs(2));
     assert!(pair.transfer(ALICE, ids, rest) == data);
 }
 

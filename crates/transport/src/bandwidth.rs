@@ -238,7 +238,10 @@ impl Throttle {
         let buckets =
             || [&self.tokens, &self.transit_tokens].into_iter().zip(rates.into_iter().flatten());
         for (tokens, rate) in buckets() {
-            let (least, most) = (-worth(rate, MAX_DEBT), worth(rate, 2 * TURN).max(1));
+            let (least, most) = (
+                -worth(rate, MAX_DEBT),
+                worth(rate, 2 * TURN).max(self.turn_len.load(SeqCst) as i64),
+            );
             let add =
                 |tokens: i64| Some(tokens.saturating_add(worth(rate, elapsed)).clamp(least, most));
             let _ = tokens.fetch_update(SeqCst, SeqCst, add);

@@ -25,10 +25,15 @@ pub use tunnels::{Request, Role, Tunnel};
 
 /// How long an answer may take before it counts as lost.
 const PATIENCE: Duration = Duration::from_secs(3);
-const LULL: Duration = Duration::from_millis(5);
+const LULL: Duration = Duration::from_millis(2);
 
 /// Takes the messages that reach the peer with this index.
 type Listener = Box<dyn FnMut(usize, &mut [MessageMut<'_>]) + Send>;
+
+/// Runs a load on this thread.
+pub fn run<T>(load: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(load)
+}
 
 pub struct Crowd {
     target: RouterInfo,
@@ -55,13 +60,14 @@ impl Crowd {
     }
 
     /// Asks `count` questions, with at most `window` open at once, until all are answered or none
-    /// has been for a while. `is_answer` sees all that arrives. In a lull, the latest question is
-    /// repeated if `nag` is set. Returns how many were answered.
+    /// has been for a while. `is_answer` sees all that arrives. Returns how many were answered.
+    ///
+    /// i2pd leaves messages that came while it was busy until one more comes. So in a lull the
+    /// latest question is asked again, and `is_answer` must not count it twice.
     async fn interrogate(
         &mut self,
         count: usize,
         window: usize,
-        nag: bool,
         mut ask: impl FnMut(&mut Self, usize),
         mut is_answer: impl FnMut(usize, MessageRef<'_>) -> bool,
     ) -> usize {
@@ -80,9 +86,7 @@ impl Crowd {
                 Ok(Some((peer, message))) if is_answer(peer, message.view()) => answered += 1,
                 Ok(_) => continue,
                 Err(_) if self.clock.now().since(last_answer) < PATIENCE => {
-                    if nag {
-                        ask(self, asked - 1);
-                    }
+                    ask(self, asked - 1);
                     continue;
                 }
                 // A router that answers nothing would otherwise take a time-out for each window.

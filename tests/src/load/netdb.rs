@@ -51,41 +51,45 @@ pub fn strangers(count: usize) -> Vec<Hash> {
 impl Crowd {
     /// Connects every peer. One counts once the target, a floodfill, has answered its lookup.
     pub async fn connect(&mut self) -> usize {
-        let keys = strangers(self.peers.len());
-        let ask = |crowd: &mut Self, peer| crowd.ask(peer, keys[peer]);
-        let is_answer =
-            |peer: usize, message: MessageRef<'_>| answer(message) == Some((keys[peer], false));
-        self.interrogate(keys.len(), HANDSHAKES_AT_ONCE, false, ask, is_answer).await
+        self.ask_all(&strangers(self.peers.len()), HANDSHAKES_AT_ONCE, |_, _| {}).await.0
     }
 
     pub async fn store(&mut self, routers: &[RouterInfo]) {
-        let groups: Vec<_> = routers.chunks(STORES_AT_ONCE).collect();
+        let mut groups: Vec<_> = routers.chunks(STORES_AT_ONCE).collect();
         let keys = strangers(groups.len());
-        let ask = |crowd: &mut Self, group: usize| {
+        let store = |crowd: &mut Self, group: usize| {
             let peer = group % crowd.peers.len();
-            for info in groups[group] {
+            for info in std::mem::take(&mut groups[group]) {
                 crowd.send(peer, &DatabaseStore::new(&Entry::Router(info.clone()), None));
             }
-            crowd.ask(peer, keys[group]);
         };
-        let is_answer = |_, message: MessageRef<'_>| {
-            answer(message).is_some_and(|(key, _)| keys.contains(&key))
-        };
-        self.interrogate(groups.len(), 2, false, ask, is_answer).await;
+        self.ask_all(&keys, 2, store).await;
     }
 
     /// Looks up routers, no two the same. Returns how many lookups were answered, and how many
     /// of those with the router.
     pub async fn look_up(&mut self, keys: &[Hash]) -> (usize, usize) {
+        self.ask_all(keys, LOOKUPS_AT_ONCE, |_, _| {}).await
+    }
+
+    /// The peers take turns. `before` is called with the index of each lookup.
+    async fn ask_all(
+        &mut self,
+        keys: &[Hash],
+        window: usize,
+        mut before: impl FnMut(&mut Self, usize),
+    ) -> (usize, usize) {
         let (mut open, mut found) = (HashSet::<_>::from_iter(keys.iter().copied()), 0);
-        let ask =
-            |crowd: &mut Self, index: usize| crowd.ask(index % crowd.peers.len(), keys[index]);
+        let ask = |crowd: &mut Self, index: usize| {
+            before(crowd, index);
+            crowd.ask(index % crowd.peers.len(), keys[index]);
+        };
         let is_answer = |_, message: MessageRef<'_>| {
             let answer = answer(message).filter(|(key, _)| open.remove(key));
             found += usize::from(answer.is_some_and(|(_, found)| found));
             answer.is_some()
         };
-        (self.interrogate(keys.len(), LOOKUPS_AT_ONCE, false, ask, is_answer).await, found)
+        (self.interrogate(keys.len(), window, ask, is_answer).await, found)
     }
 
     fn ask(&mut self, peer: usize, key: Hash) {

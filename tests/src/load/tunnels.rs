@@ -68,8 +68,7 @@ impl Crowd {
             agreed[index] = requests[index].is_agreed(message);
             true
         };
-        // i2pd leaves requests that came while it was busy until one more comes.
-        let answered = self.interrogate(requests.len(), BUILDS_AT_ONCE, true, ask, is_answer).await;
+        let answered = self.interrogate(requests.len(), BUILDS_AT_ONCE, ask, is_answer).await;
         let tunnels = requests.into_iter().zip(agreed).filter(|(_, agreed)| *agreed);
         (answered, tunnels.map(|(request, _)| request.tunnel).collect())
     }

@@ -6,7 +6,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use super::{Kind, Place, Router, Setup, Site, wide_area};
+use super::{Kind, Place, Router, Setup, Site};
 
 /// In place of i2pd's built-in subscriptions. An empty URL can crash it.
 const NO_FEED: &str = "http://none.i2p/hosts.txt";
@@ -18,7 +18,6 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
         (Router::host(index), Router::socket_of(index).port(), sam(setup, index));
     let site = place.as_ref().map(|place| place.site);
     let newcomer = site == Some(Site::Newcomer);
-    let published = if setup.far { wide_area::far_address(host) } else { host };
     let addresses = match (setup.kind, place) {
         (Kind::Ramson, Some(Place { site: Site::Server, bind, .. })) => {
             format!("host = '{bind}', bind = '{bind}'")
@@ -30,13 +29,13 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
         (Kind::Ramson, None) if *ipv6 => {
             format!("host = '{0}', bind = '{0}'", Router::host6(index))
         }
-        (Kind::Ramson, None) => format!("host = '{published}', bind = '{host}'"),
+        (Kind::Ramson, None) => format!("host = '{host}', bind = '{host}'"),
         (Kind::I2pd, Some(place)) => format!("nat = true\naddress4 = {}", place.bind),
         (Kind::I2pd, None) if *ipv6 => format!(
             "nat = false\nhost = {host}\naddress4 = {host}\nipv6 = true\naddress6 = {}\nssu2.mtu6 = 1500",
             Router::host6(index)
         ),
-        (Kind::I2pd, None) => format!("nat = false\nhost = {published}\naddress4 = {host}"),
+        (Kind::I2pd, None) => format!("nat = false\nhost = {host}\naddress4 = {host}"),
     };
     let level = if site.is_some_and(|site| site != Site::Server) { "debug" } else { "error" };
     let our_level = if setup.quiet { "info" } else { "debug" };

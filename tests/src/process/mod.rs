@@ -131,8 +131,6 @@ pub struct Setup {
     /// Whether it has an IPv6 address. ramson then has no other, and i2pd has both.
     pub ipv6: bool,
     pub place: Option<Place>,
-    /// Whether others reach it over the [`wide_area`].
-    pub far: bool,
     /// Whether it logs no more than it would for a user.
     pub quiet: bool,
     /// The processors that it may use, as `taskset` names them.
@@ -152,7 +150,6 @@ impl Setup {
             ssu2: false,
             ipv6: false,
             place: None,
-            far: false,
             quiet: false,
             processors: None,
             knows: None,

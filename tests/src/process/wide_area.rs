@@ -1,14 +1,11 @@
 //! Long, lossy links between routers. Not every kernel has netem, so the packets pass through
 //! a TUN device.
-//!
-//! A router listens at 198.18.x.y and publishes 198.19.x.y, which is routed to the device. On
-//! the way the source gains what the destination loses, so every checksum stays right.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use parking_lot::{Condvar, Mutex};
 use ramson_base::{Clock, Rng};
@@ -18,7 +15,6 @@ use tun_tap::{Iface, Mode};
 use super::run;
 
 const SOURCE: usize = 12;
-const DESTINATION: usize = 16;
 
 #[derive(Clone, Copy)]
 pub struct Conditions {
@@ -37,20 +33,20 @@ pub struct Uplink {
     pub queue: Duration,
 }
 
-pub(super) fn far_address(near: IpAddr) -> IpAddr {
-    let IpAddr::V4(near) = near else { panic!("the wide area has only IPv4") };
-    Ipv4Addr::from_bits(near.to_bits() + (1 << 16)).into()
-}
-
 /// Packets by the time that they are due, and then in order.
 type Flying = (Mutex<BTreeMap<(Instant, u64), Vec<u8>>>, Condvar);
 
-/// It runs until the process ends.
+/// It takes in all traffic between routers, and runs until the process ends.
 pub fn start(conditions: Conditions) {
     let device =
         Arc::new(Iface::without_packet_info("wide", Mode::Tun).expect("/dev/net/tun is needed"));
     run("ip link set wide txqueuelen 20000 up");
-    run("ip route add 198.19.0.0/16 dev wide");
+    // The routers' addresses are local, so that table must come after the way to the device.
+    run("ip route add default dev wide table 7");
+    run("ip rule add preference 1 iif lo to 198.18.0.0/16 lookup 7");
+    run("ip rule add preference 2 lookup local");
+    run("ip rule delete preference 0");
+    fs::write("/proc/sys/net/ipv4/conf/wide/accept_local", "1").unwrap();
     let flying = Arc::<Flying>::default();
     let (inlet, arriving) = (device.clone(), flying.clone());
     thread::spawn(move || take(&inlet, &arriving, conditions));
@@ -62,8 +58,8 @@ fn take(device: &Iface, (flying, changed): &Flying, conditions: Conditions) {
     let mut uplink_free = clock.now().instant;
     for serial in 0.. {
         let len = device.recv(&mut buffer).unwrap();
-        let (packet, mut leaves) = (&mut buffer[..len], clock.now().instant);
-        if packet[0] >> 4 != 4 || packet[SOURCE + 1] != 18 {
+        let (packet, mut leaves) = (&buffer[..len], clock.now().instant);
+        if packet[0] >> 4 != 4 {
             continue;
         }
         let source = IpAddr::from(*packet[SOURCE..].first_chunk::<4>().unwrap());
@@ -76,7 +72,6 @@ fn take(device: &Iface, (flying, changed): &Flying, conditions: Conditions) {
             uplink_free = leaves;
         }
         if !rng.random_bool(conditions.loss) {
-            (packet[SOURCE + 1], packet[DESTINATION + 1]) = (19, 18);
             let (mut flying, place) = (flying.lock(), (leaves + conditions.delay, serial));
             flying.insert(place, packet.to_vec());
             if flying.keys().next() == Some(&place) {

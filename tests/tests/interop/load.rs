@@ -1,8 +1,8 @@
 //! One router under many clients, and what is left when they have gone.
 
 use std::io::Write;
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
 use ramson_tests::i2cp::{Client, Identity, kind};
 use ramson_tests::process::{Network, Router, sealed, wait_for};
@@ -19,13 +19,7 @@ struct Usage {
 
 impl Usage {
     fn of(router: &Router) -> Self {
-        let folder = format!("/proc/{}", router.process.id());
-        let status = fs::read_to_string(format!("{folder}/status")).unwrap();
-        let memory = status.split("RssAnon:").nth(1).unwrap().split_whitespace().next().unwrap();
-        Self {
-            descriptors: fs::read_dir(format!("{folder}/fd")).unwrap().count(),
-            memory: memory.parse().unwrap(),
-        }
+        Self { descriptors: router.descriptors(), memory: router.memory("RssAnon") >> 10 }
     }
 
     /// The margins are for crossed links to each peer, and for the allocator's own tables and caches.
@@ -36,15 +30,10 @@ impl Usage {
                 now.descriptors <= self.descriptors + 10 && now.memory <= self.memory + 12_288
             })
         });
-        // User and system time follow the process's name as its 12th and 13th fields.
-        let ticks = || {
-            let stat = fs::read_to_string(format!("/proc/{}/stat", router.process.id())).unwrap();
-            stat.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2).collect::<String>()
-        };
         wait_for("idle CPU", 5, || {
-            let before = ticks();
+            let before = router.processor_time();
             thread::sleep(Duration::from_millis(500));
-            (ticks() == before).then_some(())
+            (router.processor_time() == before).then_some(())
         });
         println!("idle: {self:?}\nafterwards: {after:?}");
     }

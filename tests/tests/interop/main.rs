@@ -4,6 +4,7 @@
 
 mod datagrams;
 mod forms;
+mod generator;
 mod joining;
 mod load;
 mod lossy;

@@ -59,7 +59,7 @@ pub(super) fn masks(key: &[u8; 32], nonces: &[[u8; 12]; LANES]) -> Masks {
     let (common, nonces): (_, [[u32; 3]; LANES]) = (state(key, [0; 12]), cast(*nonces));
     let start: [__m512i; 16] = from_fn(|word| match word {
         12 => _mm512_set1_epi32(1),
-        13.. => cast(nonces.map(|nonce| nonce[word - 13])),
+        13.. => cast::<[u32; LANES], _>(from_fn(|lane| nonces[lane][word - 13])),
         _ => _mm512_set1_epi32(common[word].cast_signed()),
     });
     let mut words = start;

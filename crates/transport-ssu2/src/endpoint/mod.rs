@@ -233,10 +233,8 @@ impl Endpoint {
             }
             let had_backlog = entry.session.has_backlog();
             entry.session.transmit(&mut self.local, now);
-            if !entry.session.arrived.is_empty() {
-                self.events
-                    .push_back(Event::Messages(id, std::mem::take(&mut entry.session.arrived)));
-            }
+            self.events
+                .extend(entry.session.take_arrived().map(|batch| Event::Messages(id, batch)));
             if had_backlog && !entry.session.has_backlog() {
                 self.events.push_back(Event::Drained(id));
             }
@@ -320,9 +318,8 @@ impl Endpoint {
     fn end(&mut self, id: SessionId, error: Error, now: Now) {
         let Some(entry) = self.sessions.remove(id) else { return };
         let mut session = entry.session;
-        if entry.established && !session.arrived.is_empty() {
-            self.events.push_back(Event::Messages(id, std::mem::take(&mut session.arrived)));
-        }
+        let arrived = session.take_arrived().filter(|_| entry.established);
+        self.events.extend(arrived.map(|batch| Event::Messages(id, batch)));
         self.events.push_back(Event::Ended(id, error));
         let (ours, address) = (session.ids[0], session.address());
         self.contacted.insert(host(address), (), now);

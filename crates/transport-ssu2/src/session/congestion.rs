@@ -1,8 +1,8 @@
 //! How much may be in flight, and how fast it may leave.
 //!
-//! The window grows as in TCP. It shrinks only for loss that looks like congestion: loss with a
-//! queue building, or heavy loss. Shrinking for every loss would leave a few packets per round
-//! trip on a path that drops one in twenty.
+//! The window grows as in TCP, until a queue is building. It shrinks only for loss that looks like
+//! congestion: loss with such a queue, or heavy loss. Shrinking for every loss would leave a few
+//! packets per round trip on a path that drops one in twenty.
 
 use std::time::{Duration, Instant};
 
@@ -95,6 +95,8 @@ impl Congestion {
         self.loss -= self.loss / LOSS_MEMORY;
         // A window that is not being used has not been shown to be too small.
         if 2 * in_flight >= self.window && self.is_current(sent) {
+            // To double it now would overflow the queue, and each repeat reorders a tunnel.
+            self.slow_start &= !self.is_queueing();
             let growth = if self.slow_start { size } else { (PACKET * size).div_ceil(self.window) };
             self.window = (self.window + growth).min(MAX_WINDOW);
         }
@@ -102,9 +104,7 @@ impl Congestion {
 
     pub(super) fn lost(&mut self, sent: Instant, now: Now) {
         self.loss += (1.0 - self.loss) / LOSS_MEMORY;
-        let delay = self.latest.min(self.smoothed);
-        let queueing = self.floor.is_some_and(|(floor, _)| delay > floor * 5 / 4 + JITTER);
-        if (queueing || self.loss > HEAVY_LOSS) && self.is_current(sent) {
+        if (self.is_queueing() || self.loss > HEAVY_LOSS) && self.is_current(sent) {
             self.window = (self.window * 7 / 10).max(MIN_WINDOW);
             (self.slow_start, self.shrunk_at) = (false, Some(now.instant));
         }
@@ -128,6 +128,10 @@ impl Congestion {
     fn time_for(&self, bytes: usize) -> Duration {
         let per_round_trip = if self.slow_start { 2 * self.window } else { self.window * 5 / 4 };
         self.smoothed * bytes as u32 / per_round_trip as u32
+    }
+
+    fn is_queueing(&self) -> bool {
+        self.floor.is_some_and(|(floor, _)| self.latest.min(self.smoothed) > floor * 5 / 4 + JITTER)
     }
 
     fn is_current(&self, sent: Instant) -> bool {

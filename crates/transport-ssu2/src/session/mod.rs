@@ -60,7 +60,9 @@ pub(crate) struct Session {
     pub(crate) kem: Option<Kem>,
     pub(crate) ids: [ConnectionId; 2],
     /// Whole messages that have come.
-    pub(crate) arrived: Batch,
+    arrived: Batch,
+    /// How much came in the last turn, and so is likely to in the next.
+    usual_arrival: usize,
     sealing: Cipher,
     opening: Cipher,
     /// Alice's Session Confirmed, until Bob shows that he has it.
@@ -112,6 +114,7 @@ impl Session {
             kem,
             ids,
             arrived: Batch::default(),
+            usual_arrival: 0,
             sealing,
             opening,
             next_number: confirming.is_some().into(),
@@ -135,6 +138,11 @@ impl Session {
 
     pub(crate) fn is_confirmed(&self) -> bool {
         self.confirming.is_none()
+    }
+
+    pub(crate) fn take_arrived(&mut self) -> Option<Batch> {
+        let arrived = Some(std::mem::take(&mut self.arrived));
+        arrived.filter(|batch| !batch.is_empty()).inspect(|batch| self.usual_arrival = batch.len())
     }
 
     pub(crate) fn has_backlog(&self) -> bool {

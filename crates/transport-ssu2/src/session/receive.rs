@@ -77,6 +77,9 @@ impl Session {
         // each Path Response with an Address block that lacks its type.
         for (kind, content) in block::split(payload).map_while(Result::ok) {
             wants_ack |= !matches!(kind, ACK | ADDRESS | block::DATE_TIME);
+            if self.arrived.is_empty() && matches!(kind, MESSAGE | FIRST_FRAGMENT | NEXT_FRAGMENT) {
+                self.arrived.reserve(self.usual_arrival);
+            }
             match kind {
                 MESSAGE => self.arrived.push(Message::from_short(content)?.view()),
                 FIRST_FRAGMENT | NEXT_FRAGMENT => {

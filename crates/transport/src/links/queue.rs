@@ -75,10 +75,9 @@ impl Queue {
         Some((batch, share))
     }
 
-    /// Drops what would have to wait too long, or leaves no room for more.
+    /// Drops what would have to wait too long.
     pub(super) fn bound_delay(&mut self, room: Room<'_>, now: Now) {
         match self.period {
-            _ if self.len + room.piece > room.total => self.thin(self.len / 2, room),
             Some(start) if now.since(start) < PERIOD => return,
             Some(_) => self.thin(self.taken.max(MIN_KEPT), room),
             None => {}

@@ -70,6 +70,17 @@ fn unfinished_messages_expire_and_are_capped() {
     assert_eq!(budget.remaining(), 4 << 20);
 }
 
+#[test]
+fn a_tunnel_with_nothing_unfinished_holds_none_of_the_budget() {
+    let (budget, messages) = (Budget::new(1 << 20), vec![(Delivery::Local, vec![1; 1500])]);
+    let mut reassembler = Reassembler::new(budget.share());
+    assert!(
+        unpack(&mut reassembler, &pack(&messages, &mut Rng::insecure(1)), Now::for_tests())
+            == messages
+    );
+    assert_eq!(budget.remaining(), 1 << 20);
+}
+
 proptest! {
     #[test]
     fn messages_survive_any_order_and_repeats(

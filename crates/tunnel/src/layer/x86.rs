@@ -190,12 +190,13 @@ impl<'a, const N: usize, const W: usize> Cells<'a, N, W> {
 
     #[inline(always)]
     fn keys(&self, index: usize, round: usize, iv: bool) -> [[u8; 16]; W] {
-        self.0[index].map(|lane| if iv { lane.key.iv[round] } else { lane.key.data[round] })
+        let keys = |lane: usize| self.0[index][lane].key;
+        from_fn(|lane| if iv { keys(lane).iv[round] } else { keys(lane).data[round] })
     }
 
     #[inline(always)]
     fn load(&self, index: usize, block: usize) -> [[u8; 16]; W] {
-        self.0[index].map(|lane| lane.blocks[block].get())
+        from_fn(|lane| self.0[index][lane].blocks[block].get())
     }
 
     #[inline(always)]

@@ -55,7 +55,9 @@ pub(crate) fn relay(trial: Trial, peers: usize, counts: &[usize]) {
 
 pub(crate) fn rates(trial: Trial) {
     const PEERS: usize = 2000;
-    const ENTRIES: usize = 10_000;
+    const TUNNELS: usize = 10_000;
+    /// With the peers' own, the router then holds 10,000.
+    const ENTRIES: usize = 8000;
     with_router(trial, async |router, info| {
         // A sixth are floodfills, as on the public network.
         let routers =
@@ -84,7 +86,7 @@ pub(crate) fn rates(trial: Trial) {
         rate("Handshakes", PEERS, time, busy);
         grown("peer", PEERS);
 
-        let requests = crowd.prepare(Role::Participant, ENTRIES);
+        let requests = crowd.prepare(Role::Participant, TUNNELS);
         let ((_, tunnels), time, busy) = timed(router, crowd.build(requests)).await;
         rate("Builds", tunnels.len(), time, busy);
         grown("tunnel", tunnels.len());
@@ -127,11 +129,7 @@ async fn build(crowd: &mut Crowd, role: Role, count: usize) -> Vec<Tunnel> {
     let mut tunnels = Vec::new();
     for _ in 0..4 {
         let requests = crowd.prepare(role, count - tunnels.len());
-        let (asked, (answered, more)) = (requests.len(), crowd.build(requests).await);
-        if more.len() < asked {
-            eprintln!("of {asked} builds, {answered} were answered and {} agreed to", more.len());
-        }
-        tunnels.extend(more);
+        tunnels.extend(crowd.build(requests).await.1);
     }
     assert_eq!(tunnels.len(), count, "not every tunnel was built");
     tunnels
@@ -154,8 +152,7 @@ fn with_router(trial: Trial, load: impl AsyncFnOnce(&Router, RouterInfo)) {
     let mut network = Network::start([]);
     let info = network.add(&Setup { processors, ..trial.setup(trial.kind).floodfill() });
     run(&format!("taskset --pid 1 {}", std::process::id()));
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime.block_on(async {
+    ramson_tests::load::run(async {
         sleep(WARM_UP).await;
         load(&network.routers[0], info).await;
     });

@@ -21,11 +21,9 @@ const PAGES: usize = 7;
 /// Eight routers of one kind, with three hops each way.
 pub(crate) fn wide_area(trial: Trial) {
     wide_area::start(WIDE_AREA);
-    let network = Network::start((0..8).map(|index| Setup {
-        far: true,
-        floodfill: index < 3,
-        ..trial.setup(trial.kind)
-    }));
+    let network = Network::start(
+        (0..8).map(|index| Setup { floodfill: index < 3, ..trial.setup(trial.kind) }),
+    );
     let site = Site::new(
         &network.routers[6],
         &network.routers[7],
@@ -39,6 +37,7 @@ pub(crate) fn wide_area(trial: Trial) {
     };
     let mut times: Vec<_> = (0..PAGES).map(page).collect();
     times.sort_by(f64::total_cmp);
+    assert!(times[0] > 16.0 * WIDE_AREA.delay.as_secs_f64(), "the routers have found a short cut");
     figure("Wide area, connect and fetch 50 KB: seconds", Lower, median(&times).unwrap());
     figure("Wide area, download: KB/s", Higher, site.kilobytes_per_second());
 }
@@ -52,7 +51,7 @@ pub(crate) fn sharing(trial: Trial) {
     wide_area::start(Conditions { uplink: Some(uplink), ..WIDE_AREA });
     let kinds =
         [trial.kind; 3].into_iter().chain([Kind::Ramson, Kind::Ramson, Kind::I2pd, Kind::I2pd]);
-    let setup = |(index, kind)| Setup { far: true, floodfill: index == 0, ..trial.setup(kind) };
+    let setup = |(index, kind)| Setup { floodfill: index == 0, ..trial.setup(kind) };
     let network = Network::start(kinds.enumerate().map(setup));
     let (near, slow) = (network.through(&[2]), network.through(&[1]));
     let sites = [3, 5].map(|client| {

@@ -1,0 +1,125 @@
+//! What relaying allocates, from the frames that come in to those that go out.
+
+#![cfg(test)]
+
+use std::cell::RefCell;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use ramson_base::{Now, Rng};
+use ramson_i2np::{Arrival, Batch, Data, Message, TunnelGateway};
+use ramson_structures::{Caps, NetId, RouterInfo, RouterKeys, TunnelId};
+use ramson_tests::load::Role;
+use ramson_transport::{Links, Outgoing, Priority};
+use ramson_transport_ntcp2::{AwaitCreated, Keys, MIN_HEAD_LEN, Remote, Responder, Session};
+use ramson_tunnel::build::{Attempt, Plan};
+use ramson_tunnel::fragment::Packer;
+use ramson_tunnel::transit::{Limits, Relay, Transit};
+use ramson_tunnel::{Delivery, Direction, Switchboard};
+
+/// The list of messages, of runs, of gateways and of lanes, and the piece of the next peer's queue.
+const PER_READ: u64 = 5;
+
+struct Router {
+    identity: RouterKeys,
+    keys: Keys,
+    info: RouterInfo,
+}
+
+impl Router {
+    fn new(now: Now, rng: &mut Rng) -> Self {
+        let (identity, keys) = (RouterKeys::random(rng), Keys::random(rng));
+        let address = keys.listening_address("127.0.0.1:1".parse().unwrap(), None);
+        let info =
+            RouterInfo::sign(&identity, NetId(9), Caps::default(), &[address], now.wall).unwrap();
+        Self { identity, keys, info }
+    }
+
+    /// Our end of a session, and Bob's.
+    fn dial(&self, bob: &Self, now: Now, rng: &mut Rng) -> (Session, Session) {
+        let responder = Responder::new(bob.keys.clone(), None, bob.info.hash(), NetId(9));
+        let (ours, mut request) =
+            AwaitCreated::start(&self.info, &Remote::all(&bob.info)[0], now, rng).unwrap();
+        let (head, padding) = request.split_at_mut(MIN_HEAD_LEN);
+        let (bobs, mut created) =
+            responder.read(head, now).unwrap().reply(padding, now, rng).unwrap();
+        let (head, padding) = created.split_at_mut(MIN_HEAD_LEN);
+        let (ours, mut confirmed) =
+            ours.read(head, now).unwrap().confirm(padding, &self.keys, rng).unwrap();
+        (ours, bobs.read(&mut confirmed, now, rng).unwrap().0)
+    }
+}
+
+/// The median of the allocations for a read that brings `count` messages of two fragments.
+/// The replay filter's growth makes a few reads cost more.
+fn allocations(role: Role, count: usize) -> u64 {
+    let (now, rng) = (Now::for_tests(), &mut Rng::insecure(1));
+    let [previous, us, next] = [(); 3].map(|()| Router::new(now, rng));
+    let ((mut sender, mut inward), (mut outward, _)) =
+        (previous.dial(&us, now, rng), us.dial(&next, now, rng));
+    let (links, _dials) = Links::new(us.info.hash(), 9, 64 << 20);
+    let mut link =
+        links.attach(next.info.hash(), ramson_transport::Direction::Dialled, now).unwrap();
+
+    let (both, last_next) =
+        ([us.info, next.info.clone()], (next.info.hash(), TunnelId::random(rng)));
+    let direction = if role == Role::Gateway { Direction::Inbound } else { Direction::Outbound };
+    let hops = &both[..1 + usize::from(role == Role::Participant)];
+    let (attempt, records) =
+        Attempt::start(&Plan { direction, hops, last_next }, now, rng).unwrap();
+    let (board, (_, tunnel), keys) =
+        (Arc::<Switchboard>::default(), attempt.first, attempt.layer_keys());
+    let limits = Limits { tunnels: 1, kilobytes_per_second: 1000 };
+    let mut transit = Transit::new(us.identity, board.clone(), limits, rng.fork());
+    transit
+        .request(previous.info.hash(), &Message::new(&records, now, rng), &RefCell::default(), now)
+        .unwrap();
+    let (mut relay, mut output) = (Relay::new(board, rng.fork()), Vec::new());
+
+    let mut read = |_| {
+        let message = Message::new(&Data(&[7; 1900]), now, rng).to_standard().unwrap();
+        let (mut batch, mut packer, mut input) = (Batch::default(), Packer::default(), Vec::new());
+        for _ in 0..count {
+            if role == Role::Gateway {
+                batch.push(
+                    Message::new(&TunnelGateway { tunnel, message: &message }, now, rng).view(),
+                );
+            } else {
+                packer.push(Delivery::Tunnel(last_next.0, last_next.1), &message, rng);
+                packer.close(rng);
+            }
+        }
+        packer.packed().for_each(|packed| keys[0].decrypt(packed.into_data()));
+        batch.extend(packer.packed().map(|packed| packed.into_message(tunnel, now, rng)));
+        sender.sealer.messages(&batch, &mut input);
+        output.clear();
+
+        let counted = allocation_counter::measure(|| {
+            let messages = inward.opener.open(&mut input).unwrap().messages;
+            let sink = links.for_others(Priority::Transit, now);
+            relay.receive(&mut [Arrival::new(previous.info.hash(), messages)], &sink, now);
+            while let Poll::Ready(Outgoing::Messages(batch, ..)) =
+                pin!(link.next()).poll(&mut Context::from_waker(Waker::noop()))
+            {
+                outward.sealer.messages(&batch, &mut output);
+            }
+        });
+        assert!(output.len() > count * message.len(), "not everything was relayed");
+        counted.count_total
+    };
+    let mut counts: Vec<_> = (0..101).map(&mut read).collect();
+    counts.sort_unstable();
+    counts[50]
+}
+
+#[test]
+fn a_read_costs_a_few_allocations_and_a_message_none() {
+    for role in [Role::Participant, Role::Gateway, Role::Endpoint] {
+        let [few, many] = [2, 28].map(|count| allocations(role, count));
+        assert!(
+            many <= few && few <= PER_READ,
+            "{role:?}: {few} for 2 messages, and {many} for 28"
+        );
+    }
+}

@@ -1,0 +1,41 @@
+//! The benchmark's load generator, with each router in each role. It checks every message.
+
+use std::time::Duration;
+
+use ramson_structures::address::Style;
+use ramson_tests::load::{self, Crowd, Role, Traffic};
+use ramson_tests::process::{Kind, Network, Setup, sealed};
+
+#[test]
+fn every_role_relays_intact_among_many_tunnels_and_peers() {
+    sealed(|| {
+        let mut network = Network::start([]);
+        let trials = [Kind::Ramson, Kind::I2pd]
+            .map(|kind| [Style::Ntcp2, Style::Ssu2].map(|style| (kind, style)));
+        for (number, (kind, style)) in (0..).zip(trials.concat()) {
+            let setup =
+                Setup { ssu2: true, knows: Some(Vec::new()), ..Setup::new(kind).floodfill() };
+            let target = network.add(&setup);
+            load::run(async {
+                let mut crowd = Crowd::new(target, style, 20, number);
+                assert_eq!(crowd.connect().await, 20);
+                for role in [Role::Participant, Role::Gateway, Role::Endpoint] {
+                    let requests = crowd.prepare(role, 100);
+                    let (_, tunnels) = crowd.build(requests).await;
+                    assert_eq!(tunnels.len(), 100, "{kind:?} on {style:?} as {role:?}");
+                    let (mut traffic, mut arrived) = (Traffic::new(&mut crowd, tunnels), 0);
+                    for _ in 0..300 {
+                        arrived += traffic
+                            .saturate(&mut crowd, 100_000, Duration::from_millis(100))
+                            .await
+                            .arrived;
+                        if arrived > 1_000_000 {
+                            break;
+                        }
+                    }
+                    assert!(arrived > 1_000_000, "{kind:?} on {style:?} as {role:?}");
+                }
+            });
+        }
+    });
+}
