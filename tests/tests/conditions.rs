@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ramson_base::Timestamp;
 use ramson_tests::sim::{Sim, echoed, round_trip};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, sleep_until, timeout};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: i64 = 3600;
@@ -31,6 +31,27 @@ async fn one_peer_sixteen_hours_ahead_moves_nobody_and_is_itself_put_right() {
     sleep(5 * MINUTE).await;
     assert!((0..newcomer).all(|index| sim.node(index).clock.correction() == 0));
     assert!(error(&sim, newcomer) <= 1 && *sim.node(newcomer).connected.borrow());
+    assert!((0..newcomer).all(|index| sim.node(index).panel.clock_skew().abs() <= 1));
+    assert!((sim.node(newcomer).panel.clock_skew() + 16 * HOUR).abs() <= 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_draining_router_says_so_takes_no_tunnel_and_is_empty_when_it_foretold() {
+    let sim = settled(5).await;
+    let panel = &(0..20)
+        .map(|index| sim.node(index))
+        .max_by_key(|node| node.panel.transit().tunnels)
+        .unwrap()
+        .panel;
+    panel.set_draining(true);
+    let (load, second) = (panel.transit(), Duration::from_secs(1));
+    sleep_until((load.last_ends.unwrap() - second).into()).await;
+    assert!(panel.transit().tunnels > 0 && panel.info.borrow().caps().to_string().contains('G'));
+    sleep(2 * second).await;
+    assert_eq!(panel.transit().tunnels, 0);
+    panel.set_draining(false);
+    sleep(second).await;
+    assert!(!panel.info.borrow().caps().to_string().contains('G'));
 }
 
 #[tokio::test(start_paused = true)]
@@ -38,10 +59,11 @@ async fn a_service_is_reachable_again_after_its_clock_steps_an_hour_either_way()
     let mut sim = settled(2).await;
     let (server, address) = sim.destination(1, "").await;
     // Wrong, then right again, and the same the other way.
-    for step in [HOUR, -HOUR, -HOUR, HOUR] {
+    for (step, skew) in [(HOUR, -HOUR), (-HOUR, 0), (-HOUR, HOUR), (HOUR, 0)] {
         sim.node(1).clock.simulate_step(step);
         sleep(4 * MINUTE).await;
         assert!(error(&sim, 1) <= 1, "after a step of {step}");
+        assert!((sim.node(1).panel.clock_skew() - skew).abs() <= 1);
         let (client, _) = sim.destination(2, "").await;
         round_trip(&mut echoed(&client, &server, address).await, 1000).await;
     }

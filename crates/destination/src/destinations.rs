@@ -152,10 +152,11 @@ impl Destinations {
         let (claim, mut rng) = (self.register.claim(destination.hash())?, self.rng());
         let (commands, queue) = task::channel();
         let (handle, persona) =
-            LocalDestination::new(destination, signer, claim, commands, None, rng.fork());
+            LocalDestination::new(destination.clone(), signer, claim, commands, None, rng.fork());
         let (ground, escort) = (self.ground.clone(), Some(self.escort.clone()));
         let shared = (ground.selector.routers.clone(), self.handover.clone());
-        let pool = Pool::new(ground, options.tunnels.clone(), escort, rng.fork());
+        let pool = Pool::new(ground, options.tunnels.clone(), escort, rng.fork())
+            .listed(Some(destination.hash()));
         let engine = Engine::new(persona, keys, options, pool, shared, self.clock.now(), rng);
         // Boxed, so that a task which has ended holds little until it is reaped.
         tasks.spawn(Box::pin(task::run(engine, queue, self.clock.clone())));

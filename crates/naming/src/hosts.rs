@@ -33,6 +33,10 @@ impl Hosts {
         self.0.len()
     }
 
+    pub fn into_entries(self) -> impl Iterator<Item = (HostName, Target)> {
+        self.0.into_iter()
+    }
+
     pub(crate) fn to_text(&self) -> String {
         let line = |(name, target): (&HostName, &Target)| {
             [name.as_str(), "=", &target.to_text(), "\n"].concat()

@@ -3,27 +3,39 @@
 
 use std::sync::Arc;
 
-use ramson_base::{Clock, sleep_until};
+use ramson_base::sleep_until;
 use ramson_i2np::Message;
 use ramson_structures::RouterHash;
-use ramson_transport::{Links, Priority};
-use ramson_tunnel::transit::Transit;
+use ramson_transport::Priority;
+use ramson_tunnel::transit::{Limits, Transit};
 use tokio::sync::mpsc;
 use tracing::debug;
+
+use crate::{Panel, Terms, TransitLoad};
+
+pub(crate) fn limits(terms: Terms) -> Limits {
+    Limits {
+        tunnels: terms.transit_room(),
+        kilobytes_per_second: terms.class.kilobytes_per_second(),
+    }
+}
 
 pub(crate) async fn run(
     mut transit: Transit,
     mut queue: mpsc::Receiver<(RouterHash, Message)>,
-    links: Arc<Links>,
-    clock: Clock,
+    panel: Arc<Panel>,
 ) {
+    let Panel { links, clock, .. } = &*panel;
     loop {
+        *panel.transit.lock() =
+            TransitLoad { tunnels: transit.count(), last_ends: transit.last_end() };
         tokio::select! {
             biased;
             () = sleep_until(transit.deadline()) => transit.expire(clock.now()),
             request = queue.recv() => {
                 let Some((from, message)) = request else { return };
                 let now = clock.now();
+                transit.set_limits(limits(panel.terms()));
                 match transit.request(from, &message, &links.for_others(Priority::Service, now), now) {
                     Ok(()) => debug!(kind = ?message.header.kind, "answered a build request"),
                     Err(error) => debug!(%error, "dropped a build request"),

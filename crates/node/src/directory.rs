@@ -77,8 +77,10 @@ impl Directory {
                 exploratory: true,
                 ..Default::default()
             };
+            let is_direct = Option::is_none(&escort);
+            let pool = Pool::new(ground.clone(), settings, escort, rng.fork());
             Agent {
-                pool: Pool::new(ground.clone(), settings, escort, rng.fork()),
+                pool: if is_direct { pool } else { pool.listed(None) },
                 lookups: Lookups::new(routers.clone(), rng.fork()),
             }
         };

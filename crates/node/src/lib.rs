@@ -7,7 +7,9 @@ mod builds;
 mod directory;
 mod dispatch;
 mod exploring;
+mod memory;
 pub mod network;
+mod panel;
 mod signer;
 mod timekeeper;
 
@@ -16,17 +18,19 @@ use std::time::Duration;
 
 use directory::Directory;
 use dispatch::Dispatch;
+pub use memory::{Allowance, DEFAULT_MEMORY};
 use network::{Network, Wiring};
+pub use panel::{Panel, Terms, TransitLoad};
 use ramson_base::{Clock, Rng, Signal};
 use ramson_destination::Destinations;
 use ramson_netdb::{BlockList, Routers};
 use ramson_structures::{BandwidthClass, FamilyKey, NetId, RouterInfo, RouterKeys};
-use ramson_transport::{Dialler, Links, connection_limit};
+use ramson_transport::{Dialler, Limit, Links, connection_limit};
 use ramson_tunnel::Switchboard;
 use ramson_tunnel::peers::{Profiles, Selector};
-use ramson_tunnel::pool::Ground;
 pub use ramson_tunnel::pool::Shape;
-use ramson_tunnel::transit::{Limits, Transit};
+use ramson_tunnel::pool::{Census, Ground};
+use ramson_tunnel::transit::Transit;
 use signer::Signer;
 use timekeeper::Timekeeper;
 use tokio::sync::{mpsc, watch};
@@ -43,7 +47,11 @@ pub struct Settings {
     pub floodfill: bool,
     /// How many tunnels we carry for others at once.
     pub transit_limit: usize,
+    /// The class to publish.
     pub bandwidth: BandwidthClass,
+    pub limit: Option<Limit>,
+    /// In bytes. See [`Allowance`].
+    pub memory: usize,
     pub exploratory: Shape,
     pub blocked: BlockList,
     pub family: Option<FamilyKey>,
@@ -55,12 +63,21 @@ impl Default for Settings {
             net_id: NetId::PUBLIC,
             private: false,
             floodfill: false,
-            transit_limit: 10_000,
+            transit_limit: Allowance::of(DEFAULT_MEMORY).transit_tunnels,
+            limit: None,
+            memory: DEFAULT_MEMORY,
             bandwidth: BandwidthClass::P,
             exploratory: Shape { length: 2, ..Shape::default() },
             blocked: BlockList::default(),
             family: None,
         }
+    }
+}
+
+impl Settings {
+    pub fn terms(&self) -> Terms {
+        let Self { limit, bandwidth: class, transit_limit, .. } = *self;
+        Terms { limit, class, transit_limit, draining: false }
     }
 }
 
@@ -75,6 +92,7 @@ pub struct Node {
     /// Our RouterInfo, which is signed anew from time to time.
     pub info: watch::Receiver<RouterInfo>,
     pub clock: Clock,
+    pub panel: Arc<Panel>,
     tasks: JoinSet<()>,
 }
 
@@ -87,14 +105,24 @@ impl Node {
         clock: Clock,
         mut rng: Rng,
     ) -> Result<Self, ramson_structures::Error> {
-        let signer =
-            Signer::new(keys.clone(), settings, network.presence(), clock.clone(), rng.fork())?;
+        let (terms, allowance) =
+            (watch::Sender::new(settings.terms()), Allowance::of(settings.memory));
+        let signer = Signer::new(
+            keys.clone(),
+            settings,
+            terms.subscribe(),
+            network.presence(),
+            clock.clone(),
+            rng.fork(),
+        )?;
         let info = signer.subscribe();
         let mut routers =
-            Routers::new(keys.hash(), settings.net_id, settings.private, Routers::DEFAULT_CAP);
+            Routers::new(keys.hash(), settings.net_id, settings.private, allowance.routers);
         routers.blocked = settings.blocked.clone();
         let routers = Arc::new(routers);
-        let (links, dials) = Links::new(keys.hash(), connection_limit(), 64 << 20);
+        let (links, dials) =
+            Links::new(keys.hash(), connection_limit().min(allowance.links), allowance.send_queues);
+        links.bandwidth.set_limit(settings.limit);
         let (board, profiles) = (Arc::<Switchboard>::default(), Arc::<Profiles>::default());
 
         let (builds, build_queue) = mpsc::channel(QUEUE_LEN);
@@ -115,15 +143,19 @@ impl Node {
             profiles: profiles.clone(),
             us: info.clone(),
         });
-        let ground = Ground { board: board.clone(), selector, sink: links.clone(), wanted };
+        let census = Arc::<Census>::default();
+        let ground = Ground {
+            board: board.clone(),
+            selector,
+            census: census.clone(),
+            sink: links.clone(),
+            wanted,
+        };
         let mut directory =
             Directory::new(&keys, settings, &ground, links.clone(), builds.clone(), rng.fork());
         let destinations =
             Destinations::new(ground, directory.escort(), names, clock.clone(), rng.fork());
-        let limits = Limits {
-            tunnels: settings.transit_limit,
-            kilobytes_per_second: settings.bandwidth.kilobytes_per_second(),
-        };
+        let limits = builds::limits(settings.terms());
         let transit = Transit::new(keys.clone(), board.clone(), limits, rng.fork());
         let upstream = Dispatch {
             board,
@@ -153,14 +185,28 @@ impl Node {
         );
         let time_changed = Signal::default();
         tasks.spawn(signer.run(time_changed.clone()));
-        tasks.spawn(builds::run(transit, build_queue, links.clone(), clock.clone()));
         let connected = directory.connected.subscribe();
+        let panel = Arc::new(Panel {
+            links: links.clone(),
+            routers: routers.clone(),
+            census,
+            info: info.clone(),
+            connected: connected.clone(),
+            clock: clock.clone(),
+            terms,
+            transit: Default::default(),
+            skew: Arc::default(),
+        });
+        tasks.spawn(builds::run(transit, build_queue, panel.clone()));
+        let throttled = panel.clone();
+        tasks.spawn(async move { throttled.links.bandwidth.run(&throttled.clock).await });
         tasks.spawn(directory.run(queues, clock.clone()));
         let timekeeper = Timekeeper {
             clock: clock.clone(),
             links: links.clone(),
             connected: connected.clone(),
             changed: time_changed,
+            skew: panel.skew.clone(),
             private: settings.private,
         };
         tasks.spawn(timekeeper.run(offset_queue));
@@ -172,6 +218,7 @@ impl Node {
             connected,
             info,
             clock,
+            panel,
             tasks,
         })
     }

@@ -7,8 +7,8 @@ use ramson_structures::{Caps, Congestion, Error, MappingBuf, NetId, RouterInfo, 
 use tokio::sync::watch;
 use tracing::error;
 
-use crate::Settings;
 use crate::network::Presence;
+use crate::{Settings, Terms};
 
 /// Peers begin to refuse a RouterInfo at 54 minutes.
 const RENEWAL: Duration = Duration::from_secs(28 * 60);
@@ -23,7 +23,8 @@ pub(crate) struct Signer {
 struct Source {
     keys: RouterKeys,
     net_id: NetId,
-    caps: Caps,
+    floodfill: bool,
+    terms: watch::Receiver<Terms>,
     options: MappingBuf,
     presence: watch::Receiver<Presence>,
 }
@@ -32,21 +33,15 @@ impl Signer {
     pub(crate) fn new(
         keys: RouterKeys,
         settings: &Settings,
+        terms: watch::Receiver<Terms>,
         presence: watch::Receiver<Presence>,
         clock: Clock,
         rng: Rng,
     ) -> Result<Self, Error> {
-        let congestion =
-            if settings.transit_limit == 0 { Congestion::Rejecting } else { Congestion::None };
-        let caps = Caps {
-            bandwidth: settings.bandwidth,
-            floodfill: settings.floodfill,
-            congestion,
-            ..Caps::default()
-        };
+        let Settings { net_id, floodfill, .. } = *settings;
         let options =
             settings.family.as_ref().map(|family| family.options(keys.hash())).unwrap_or_default();
-        let mut source = Source { keys, net_id: settings.net_id, caps, options, presence };
+        let mut source = Source { keys, net_id, floodfill, terms, options, presence };
         let info = watch::Sender::new(source.sign(clock.now().wall)?);
         Ok(Self { source, info, clock, rng })
     }
@@ -60,6 +55,7 @@ impl Signer {
             tokio::select! {
                 biased;
                 Ok(()) = self.source.presence.changed() => {}
+                Ok(()) = self.source.terms.changed() => {}
                 () = time_changed.raised() => {}
                 () = tokio::time::sleep(self.rng.jitter(RENEWAL)) => {}
             }
@@ -77,8 +73,17 @@ impl Source {
     fn sign(&mut self, published: Timestamp) -> Result<RouterInfo, Error> {
         let Presence { addresses, reachable, hidden } = &*self.presence.borrow_and_update();
         // A floodfill that cannot be reached would be a hole in the database.
-        let floodfill = self.caps.floodfill && *reachable == Some(true);
-        let caps = Caps { reachable: *reachable, hidden: *hidden, floodfill, ..self.caps };
+        let floodfill = self.floodfill && *reachable == Some(true);
+        let terms = *self.terms.borrow_and_update();
+        let congestion =
+            if terms.transit_room() == 0 { Congestion::Rejecting } else { Congestion::None };
+        let caps = Caps {
+            bandwidth: terms.class,
+            floodfill,
+            hidden: *hidden,
+            reachable: *reachable,
+            congestion,
+        };
         RouterInfo::sign_with(
             &self.keys,
             self.net_id,

@@ -6,6 +6,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use ramson_base::{Clock, Now, OrderedMap, Signal};
@@ -33,6 +34,8 @@ pub(crate) struct Timekeeper {
     pub(crate) changed: Signal,
     /// On a private network, each address counts, and not each subnet.
     pub(crate) private: bool,
+    /// What peers say of the machine's clock, whether or not we have acted on it.
+    pub(crate) skew: Arc<AtomicI64>,
 }
 
 impl Timekeeper {
@@ -58,7 +61,9 @@ impl Timekeeper {
                 );
             }
 
-            let verdict = witnesses.verdict(now).filter(|_| !*self.connected.borrow());
+            let verdict = witnesses.verdict(now);
+            self.skew.store(verdict.unwrap_or(self.clock.correction()), Relaxed);
+            let verdict = verdict.filter(|_| !*self.connected.borrow());
             if let Some(skew) =
                 verdict.filter(|skew| (skew - self.clock.correction()).abs() > TOLERANCE)
             {

@@ -3,7 +3,6 @@
 //! A name is saved only from a form at `proxy.i2p`. No site can have that origin, so none can read
 //! the form's token, and none may frame it.
 
-use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::header::{HeaderMap, ORIGIN, REFERER, USER_AGENT};
 use hyper::{Method, Request, Response, StatusCode};
@@ -122,8 +121,7 @@ impl Proxy {
         if head.method != Method::POST {
             return Ok(self.ask(&Offer::from_form(head.uri.query().unwrap_or("").as_bytes())?));
         }
-        let form = Limited::new(content, MAX_FORM_LEN).collect().await;
-        let form = form.map_err(|_| Problem::Forged)?.to_bytes();
+        let form = ramson_web::read_body(content, MAX_FORM_LEN).await.ok_or(Problem::Forged)?;
         let offer = Offer::from_form(&form)?;
         let token = self.token(&offer, self.names.get(offer.name.as_str()).as_ref());
         let has_token = bool::from(token.as_bytes().ct_eq(field(&form, "token").as_bytes()));

@@ -4,12 +4,13 @@ use std::io;
 use std::sync::Arc;
 
 use hyper::body::Incoming;
+use hyper::header::{PROXY_AUTHENTICATE, PROXY_AUTHORIZATION};
 use hyper::{Method, Request, Response};
 use ramson_access::{Newcomer, Socket};
 use ramson_naming::Source;
 use ramson_services::join;
 use ramson_streaming::Stream;
-use ramson_web::{Body, Failure, Handler, Relay, Served, Switched, body};
+use ramson_web::{Body, Failure, Handler, Relay, Served, Switched, body, headers};
 use tokio::io::AsyncReadExt;
 
 use crate::filter::Site;
@@ -80,6 +81,20 @@ impl Handler for Browser {
     const HALF_CLOSE: bool = false;
 
     async fn handle(&mut self, request: Request<Incoming>) -> Response<Body> {
+        if let Some(users) = self.proxy.users.as_ref().filter(|_| self.inside.is_none()) {
+            let login = headers::login(request.headers(), &PROXY_AUTHORIZATION);
+            let (user, password) =
+                login.as_ref().map(|(user, password)| (&**user, &***password)).unzip();
+            if users.check(user, password).await.is_err() {
+                let mut response = Problem::Login.page("");
+                headers::set(
+                    response.headers_mut(),
+                    PROXY_AUTHENTICATE,
+                    "Basic realm=\"ramson\", charset=\"UTF-8\"",
+                );
+                return response;
+            }
+        }
         self.newcomer = None;
         let place = match (&self.inside, request.uri().host()) {
             (Some((place, _)), _) => place.clone(),

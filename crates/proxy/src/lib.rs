@@ -15,7 +15,7 @@ mod socks;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ramson_access::Listener;
+use ramson_access::{Listener, Users};
 use ramson_crypto::Key;
 use ramson_naming::Names;
 use ramson_services::{Client, MAX_CONNECTIONS};
@@ -24,6 +24,8 @@ pub use route::Place;
 pub struct Proxy {
     pub client: Client,
     pub names: Arc<Names>,
+    /// Who may use it, if not everybody.
+    pub users: Option<Users>,
     /// An HTTP proxy on I2P, which carries whatever is not for I2P.
     pub outproxy: Option<Place>,
     /// How long the destination outlasts the last connection.

@@ -2,6 +2,7 @@
 
 use hyper::header::{HeaderName, HeaderValue, LOCATION};
 use hyper::{Response, StatusCode};
+pub(crate) use ramson_web::escape;
 use ramson_web::{Body, body, headers};
 
 const STYLE: &str = include_str!("page.css");
@@ -46,8 +47,4 @@ pub(crate) fn redirect(title: &'static str, url: &str) -> Response<Body> {
     let mut response = Response::from(Page { status: StatusCode::SEE_OTHER, title, content });
     headers::set(response.headers_mut(), LOCATION, url);
     response
-}
-
-pub(crate) fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }

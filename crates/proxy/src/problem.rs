@@ -12,6 +12,7 @@ use crate::page::{Page, escape};
 pub(crate) enum Problem {
     /// The client took the proxy for a web server.
     NotProxied,
+    Login,
     Scheme,
     BadAddress,
     BadHelper(String),
@@ -70,6 +71,12 @@ impl Problem {
                 "You have reached ramson's HTTP proxy for I2P. It is running.",
                 &["Enter this address and port as the HTTP proxy in your browser's network \
                    settings. Then open a site whose name ends in <code>.i2p</code>."],
+            ),
+            Self::Login => (
+                StatusCode::PROXY_AUTHENTICATION_REQUIRED,
+                "This proxy needs a password",
+                "The user name or the password is missing or wrong.",
+                &["Use one of those under <code>http_proxy.users</code> in the router's config."],
             ),
             Self::Scheme => (
                 StatusCode::BAD_REQUEST,

@@ -5,11 +5,12 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ramson_access::{Newcomer, Socket};
+use ramson_access::{Newcomer, Socket, Users};
 use ramson_services::join;
 use ramson_web::Switched;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
+use zeroize::Zeroizing;
 
 use crate::problem::Problem;
 use crate::{Place, Proxy};
@@ -54,10 +55,11 @@ pub(crate) async fn serve(
     newcomer: Newcomer,
     proxy: Arc<Proxy>,
 ) -> io::Result<()> {
-    let (version, place) = match timeout(HANDSHAKE_TIMEOUT, handshake(&mut socket)).await?? {
-        Wish::Connect(version, place) => (version, place),
-        Wish::Denied(last) => return socket.finish(&last).await,
-    };
+    let (version, place) =
+        match timeout(HANDSHAKE_TIMEOUT, handshake(&mut socket, proxy.users.as_ref())).await?? {
+            Wish::Connect(version, place) => (version, place),
+            Wish::Denied(last) => return socket.finish(&last).await,
+        };
     drop(newcomer);
     match async { proxy.tunnel(&proxy.route(&place)?, &place).await }.await {
         Ok(far) => {
@@ -70,8 +72,13 @@ pub(crate) async fn serve(
 }
 
 /// Reads no further than the request, since data may follow at once.
-async fn handshake(io: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<Wish> {
+async fn handshake(
+    io: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    users: Option<&Users>,
+) -> io::Result<Wish> {
     let (version, command, host, port) = match io.read_u8().await? {
+        // It has no place for a password.
+        4 if users.is_some() => return Ok(Wish::Denied(Version::Four.reply(Reply::NotAllowed))),
         4 => {
             let (command, port) = (io.read_u8().await?, io.read_u16().await?);
             let ip = io.read_u32().await?;
@@ -83,8 +90,8 @@ async fn handshake(io: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result
             (Version::Four, command, host, port)
         }
         5 => {
-            if !agree_on_login(io).await? {
-                return Ok(Wish::Denied(vec![5, NO_METHOD]));
+            if let Err(last) = log_in(io, users).await? {
+                return Ok(Wish::Denied(last.into()));
             }
             let [_version, command, _reserved, kind] = io.read_u32().await?.to_be_bytes();
             let host = match kind {
@@ -105,19 +112,32 @@ async fn handshake(io: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result
     })
 }
 
-/// Programs made for Tor insist on giving a password, so any will do.
-async fn agree_on_login(io: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<bool> {
+/// Programs made for Tor insist on giving a password, so without `users` any will do. A refusal is
+/// the last bytes to send.
+async fn log_in(
+    io: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    users: Option<&Users>,
+) -> io::Result<Result<(), [u8; 2]>> {
+    let methods: &[u8] = if users.is_some() { &[PASSWORD] } else { &[NO_LOGIN, PASSWORD] };
     let offered = prefixed(io).await?;
-    let Some(method) = [NO_LOGIN, PASSWORD].into_iter().find(|ours| offered.contains(ours)) else {
-        return Ok(false);
+    let Some(&method) = methods.iter().find(|ours| offered.contains(ours)) else {
+        return Ok(Err([5, NO_METHOD]));
     };
     io.write_all(&[5, method]).await?;
     if method == PASSWORD {
-        let (_version, _user, _password) =
-            (io.read_u8().await?, prefixed(io).await?, prefixed(io).await?);
+        let (_version, user, password) =
+            (io.read_u8().await?, prefixed(io).await?, Zeroizing::new(prefixed(io).await?));
+        if let Some(users) = users
+            && users
+                .check(str::from_utf8(&user).ok(), str::from_utf8(&password).ok())
+                .await
+                .is_err()
+        {
+            return Ok(Err([1, 1]));
+        }
         io.write_all(&[1, 0]).await?;
     }
-    Ok(true)
+    Ok(Ok(()))
 }
 
 async fn prefixed(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
@@ -168,8 +188,9 @@ mod tests {
     fn run(mut input: &[u8]) -> (Option<Wish>, Vec<u8>, Vec<u8>) {
         let (runtime, mut output) =
             (tokio::runtime::Builder::new_current_thread().build(), Vec::new());
-        let wish =
-            runtime.unwrap().block_on(handshake(&mut tokio::io::join(&mut input, &mut output)));
+        let wish = runtime
+            .unwrap()
+            .block_on(handshake(&mut tokio::io::join(&mut input, &mut output), None));
         (wish.ok(), output, input.to_vec())
     }
 

@@ -17,6 +17,7 @@ pub mod cli;
 
 mod config;
 mod error;
+mod import;
 mod library;
 mod mapping;
 mod parts;

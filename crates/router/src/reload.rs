@@ -1,5 +1,7 @@
 //! Taking a new config while the router runs.
 
+use ramson_node::Settings;
+
 use crate::parts::Parts;
 use crate::state::blocking;
 use crate::{Config, Error, Router};
@@ -15,29 +17,31 @@ pub struct Reloaded {
 }
 
 impl Router {
-    /// Applies what differs in the client ports, proxies, services, forwards and names. The
-    /// connections of all that has not changed go on.
+    /// Applies what differs in the client ports, proxies, services, forwards, names, console,
+    /// bandwidth and transit. The connections of all that has not changed go on.
     ///
     /// If the config or anything that it names is bad, nothing changes.
-    pub async fn reload(&self, config: Config) -> Result<Reloaded, Error> {
+    pub async fn reload(&self, mut config: Config) -> Result<Reloaded, Error> {
         let parts =
             self.parts.as_ref().ok_or_else(|| Error::new("this router serves no clients"))?;
-        let config = blocking(move || config.check_named_files().map(|()| config)).await?;
-        let changes = parts.apply(&config).await?;
-        let mut reloaded = Reloaded { changes, needs_restart: parts.first.restart_keys(&config) };
-        self.apply_bandwidth(parts, &config, &mut reloaded);
-        Ok(reloaded)
+        let needs_restart = parts.first.restart_keys(&config);
+        // The default transit limit must go on fitting the memory that we started with.
+        config.file.memory = parts.first.file.memory;
+        let (settings, config) =
+            blocking(move || Ok((config.check_named_files()?, config))).await?;
+        let mut changes = parts.apply(&config).await?;
+        changes.extend(self.apply_bandwidth(parts, &config, &settings));
+        Ok(Reloaded { changes, needs_restart })
     }
 
-    /// The one place where a new `bandwidth.limit` takes effect.
-    fn apply_bandwidth(&self, parts: &Parts, config: &Config, reloaded: &mut Reloaded) {
-        let limit = config.bandwidth_limit();
-        if parts.tell_bandwidth(limit) {
-            reloaded.changes.push("changed the bandwidth limit".into());
-        }
-        // The published class is set at the start.
-        if limit != parts.first.bandwidth_limit() {
-            reloaded.needs_restart.push("bandwidth.limit".into());
-        }
+    /// The one place where new `[bandwidth]` and `[transit]` sections take effect.
+    fn apply_bandwidth(&self, parts: &Parts, config: &Config, settings: &Settings) -> Vec<String> {
+        let (old, new) = (self.node.panel.apply(settings), settings.terms());
+        let told = parts.tell_bandwidth(config.bandwidth_limit());
+        let changes = [
+            (told || old.limit != new.limit).then_some("changed the bandwidth limit"),
+            (old.transit_limit != new.transit_limit).then_some("changed the transit limit"),
+        ];
+        changes.into_iter().flatten().map(String::from).collect()
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ramson_base::{Clock, Rng};
+use ramson_console::Facts;
 use ramson_node::Node;
 use ramson_node::network::{SocketSettings, Sockets};
 use ramson_transport::ssu2::{Mtu, Offer};
@@ -17,6 +18,7 @@ use crate::{Config, Error};
 /// A running router. Dropping it stops it abruptly, without saving what it has learnt lately.
 pub struct Router {
     pub(crate) node: Node,
+    pub(crate) facts: Facts,
     mapping: Option<PortMapping>,
     pub(crate) saver: Option<Arc<Saver>>,
     pub(crate) parts: Option<Parts>,
@@ -42,6 +44,7 @@ impl Router {
         let (routers, profiles, info) = (routers.clone(), profiles.clone(), info.clone());
         let saver = blocking(move || Saver::load(dir, routers, profiles, info, now)).await?;
         info!("{} other routers are known", router.node.routers.count());
+        router.facts.can_reseed = reseed.is_some();
         match reseed {
             Some(plan) => _ = router.tasks.spawn(plan.run(&router.node, clock, rng)),
             None if router.node.routers.count() == 0 => {
@@ -50,9 +53,9 @@ impl Router {
             None => {}
         }
         router.tasks.spawn(saver.clone().run());
-        let (home, destinations) = (saver.dir.path().to_owned(), router.node.destinations.clone());
+        let home = saver.dir.path().to_owned();
         router.saver = Some(saver.clone());
-        router.parts = Some(Parts::start(config, Some(home), destinations, Some(saver)).await?);
+        router.parts = Some(Parts::start(config, Some(home), &router, Some(saver)).await?);
         Ok(router)
     }
 
@@ -100,10 +103,11 @@ impl Router {
             ))
         })?;
         info!(port = sockets.port(), network = network.id, "listening for peers");
+        let facts = Facts { port: sockets.port(), can_reseed: false };
         let mapping = PortMapping::start(config, &sockets);
         let node = Node::start(identity.router, &config.node_settings()?, sockets, clock, rng)
             .map_err(Error::new)?;
-        Ok(Self { node, mapping, saver: None, parts: None, tasks: JoinSet::new() })
+        Ok(Self { node, facts, mapping, saver: None, parts: None, tasks: JoinSet::new() })
     }
 }
 

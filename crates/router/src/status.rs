@@ -3,37 +3,14 @@
 //! It is not part of the library's API.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 pub use ramson_access::State;
+pub use ramson_console::{Desk, PartKind, PartStatus};
 pub use ramson_naming::Names;
 
 use crate::Router;
 use crate::parts::Parts;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PartKind {
-    Sam,
-    I2cp,
-    HttpProxy,
-    SocksProxy,
-    Service,
-    Forward,
-}
-
-#[derive(Clone, Debug)]
-pub struct PartStatus {
-    pub kind: PartKind,
-    pub name: String,
-    /// Its local ports. SAM's second is the one for datagrams.
-    pub listen: Vec<SocketAddr>,
-    /// Its `.b32.i2p` address, if it has a key file.
-    pub address: Option<String>,
-    /// A service's server, a forward's destination or a proxy's outproxy.
-    pub target: Option<String>,
-    pub state: State,
-    /// Open connections, or for UDP, flows.
-    pub connections: usize,
-}
 
 impl Router {
     /// Where the SAM bridge listens, unless it is off.
@@ -59,6 +36,17 @@ impl Router {
     /// Where the SOCKS proxy listens, unless it is off.
     pub fn socks_proxy_address(&self) -> Option<SocketAddr> {
         self.port_of(PartKind::SocksProxy, 0)
+    }
+
+    /// Where the console listens, unless it is off.
+    pub fn console_address(&self) -> Option<SocketAddr> {
+        self.port_of(PartKind::Console, 0)
+    }
+
+    /// `None` for those of a testnet's routers that serve no clients.
+    #[doc(hidden)]
+    pub fn desk(&self) -> Option<Arc<Desk>> {
+        self.parts.as_ref().map(Parts::desk)
     }
 
     #[doc(hidden)]

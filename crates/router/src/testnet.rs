@@ -41,11 +41,12 @@ impl Testnet {
     }
 
     /// Starts `size` routers. The first runs the client ports, services and forwards that `clients`
-    /// describes, and each proxy whose `listen` it sets. It has no say in the network itself.
+    /// describes, and each proxy or console whose `listen` it sets. It has no say in the network.
     pub async fn start_with(size: usize, mut clients: Config) -> Result<Self, Error> {
         for proxy in [&mut clients.file.http_proxy, &mut clients.file.socks_proxy] {
             proxy.enabled &= proxy.listen.is_some();
         }
+        clients.file.console.enabled &= clients.file.console.listen.is_some();
         Self::launch(size, clients).await
     }
 
@@ -84,7 +85,7 @@ impl Testnet {
             router.node.routers.insert(info.clone(), clock.now());
         }
         let home = clients.file.data_dir.as_ref().map(|path| clients.path(path));
-        let parts = Parts::start(clients, home, routers[0].node.destinations.clone(), None).await?;
+        let parts = Parts::start(clients, home, &routers[0], None).await?;
 
         let keys = DestinationKeys::random(&mut rng);
         let site = keys.destination().hash().to_address();

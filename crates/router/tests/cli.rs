@@ -4,12 +4,13 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use tempfile::tempdir;
 
-const CONFIG: &str = "data_dir = 'data'\nsam.listen = '127.0.0.1:0'\ni2cp.listen = '127.0.0.1:0'\nconsole.enabled = true\n\
+const CONFIG: &str = "data_dir = 'data'\nsam.listen = '127.0.0.1:0'\ni2cp.listen = '127.0.0.1:0'\nconsole.listen = '127.0.0.1:0'\n\
     http_proxy.listen = '127.0.0.1:0'\nsocks_proxy.enabled = false\n\
     network = { id = 99, private = true, host = '127.0.0.1', bind = '127.0.0.1' }";
 
@@ -95,7 +96,7 @@ fn run_keeps_its_identity_holds_its_directory_and_stops_cleanly() {
         let mut router = ramson(folder.path(), "run --config c.toml").spawn().unwrap();
         assert!(
             read_until(router.stderr.as_mut().unwrap(), "SAM listens")
-                .contains("[console] has no effect")
+                .contains("console listens on")
         );
         let identity = fs::read(folder.path().join("data/router.info")).unwrap()[..391].to_vec();
         let second = ramson(folder.path(), "--config c.toml").output().unwrap();
@@ -107,6 +108,71 @@ fn run_keeps_its_identity_holds_its_directory_and_stops_cleanly() {
         identity
     });
     assert_eq!(identities[0], identities[1]);
+}
+
+#[test]
+fn commands_reach_the_router_and_systemd_hears_of_each() {
+    let root = tempdir().unwrap();
+    // Too long for a socket's address.
+    let folder = root.path().join("long".repeat(30));
+    fs::create_dir(&folder).unwrap();
+    prepare_data(&folder);
+    let config = CONFIG.replace("console.listen = '127.0.0.1:0'", "console.enabled = false");
+    let config = config.replace("'data'", &format!("{:?}", folder.join("data")));
+    let write = |more: &str| fs::write(folder.join("c.toml"), format!("{config}\n{more}")).unwrap();
+    let command = |words: &str| {
+        let output = ramson(&folder, &format!("{words} --data-dir data")).output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    };
+    let systemd = UnixDatagram::bind(root.path().join("notify")).unwrap();
+    systemd.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    let (sender, messages) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        let mut buffer = [0; 1024];
+        while let Ok(len) = systemd.recv(&mut buffer) {
+            let _ = sender.send(String::from_utf8_lossy(&buffer[..len]).into_owned());
+        }
+    });
+    let hear =
+        |start: &str| assert!(messages.iter().any(|text| text.starts_with(start)), "no {start}");
+
+    write("");
+    assert!(command("status").unwrap_err().contains("no router is running"));
+    let mut router = ramson(&folder, "run --config c.toml");
+    router.env("NOTIFY_SOCKET", root.path().join("notify")).env("WATCHDOG_USEC", "600000");
+    let mut router = router.spawn().unwrap();
+    ["READY=1", "STATUS=Not working", "WATCHDOG=1", "WATCHDOG=1"].into_iter().for_each(hear);
+    assert!(command("status").unwrap().contains("Set reseed.urls or reseed.file"));
+
+    write("bandwidth = { limit = '1 MB/s', share = 10 }\ntransit.enabled = false");
+    assert_eq!(
+        command("reload").unwrap(),
+        "Reloaded: changed the bandwidth limit, changed the transit limit.\n"
+    );
+    ["RELOADING=1\nMONOTONIC_USEC=", "READY=1"].into_iter().for_each(hear);
+    let status =
+        || serde_json::from_str::<serde_json::Value>(&command("status --json").unwrap()).unwrap();
+    assert_eq!(status()["bandwidth"]["limit"], 1_000_000);
+    assert!((0..1000).any(|_| status()["caps"] == "NRG"), "{}", status());
+    write("[[servise]]");
+    assert!(command("reload").unwrap_err().contains("nothing has changed: c.toml: line"));
+    ["RELOADING=1", "READY=1"].into_iter().for_each(hear);
+
+    assert!(command("stop --cancel").unwrap_err().contains("not stopping"));
+    assert!(command("stop").unwrap().ends_with("The router has stopped.\n"));
+    hear("STOPPING=1");
+    assert!(router.wait().unwrap().success() && !folder.join("data/control.sock").exists());
+}
+
+#[test]
+fn the_man_page_and_the_completions_know_the_commands() {
+    let folder = tempdir().unwrap();
+    for words in ["manual", "completions bash", "completions zsh", "completions fish"] {
+        let text =
+            String::from_utf8(ramson(folder.path(), words).output().unwrap().stdout).unwrap();
+        assert!(["import", "testnet", "cancel"].iter().all(|word| text.contains(word)), "{words}");
+    }
 }
 
 #[test]

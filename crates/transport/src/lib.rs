@@ -20,7 +20,7 @@ use std::time::Duration;
 pub use bandwidth::{Bandwidth, Limit, Throttle, Turn};
 pub use dialler::Dialler;
 pub use limit::connection_limit;
-pub use links::{Direction, Link, Links, Outgoing, Priority};
+pub use links::{Direction, Link, Links, Listed, Outgoing, Priority};
 use ramson_i2np::Arrival;
 use ramson_structures::{RouterHash, RouterInfo};
 

@@ -3,6 +3,7 @@
 use hyper::header::{
     CONNECTION, CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue, TRANSFER_ENCODING, UPGRADE,
 };
+use zeroize::Zeroizing;
 
 const HOP_BY_HOP: [&str; 6] =
     ["connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"];
@@ -59,4 +60,14 @@ pub fn text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
 fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
     let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
     values.flat_map(|value| value.split(',')).map(|token| token.trim().to_ascii_lowercase())
+}
+
+/// The user name and the password of Basic authentication.
+pub fn login(headers: &HeaderMap, name: &HeaderName) -> Option<(String, Zeroizing<String>)> {
+    let (_, encoded) = text(headers, name)?
+        .split_once(' ')
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
+    let pair = Zeroizing::new(data_encoding::BASE64.decode(encoded.trim().as_bytes()).ok()?);
+    let (user, password) = str::from_utf8(&pair).ok()?.split_once(':')?;
+    Some((user.into(), password.to_owned().into()))
 }

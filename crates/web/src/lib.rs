@@ -9,9 +9,12 @@ mod relay;
 mod server;
 mod upstream;
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 pub use relay::{Failure, Relay};
 pub use server::{Handler, Served, serve};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -22,8 +25,21 @@ pub type Body = UnsyncBoxBody<Bytes, hyper::Error>;
 /// The most that a connection buffers each way, and so the longest head.
 const MAX_BUFFER: usize = 64 << 10;
 
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Io for T {}
+
+/// A small body, whole. `None` if it is over `limit`, slow or cut short.
+pub async fn read_body(body: Incoming, limit: usize) -> Option<Bytes> {
+    let whole = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await;
+    Some(whole.ok()?.ok()?.to_bytes())
+}
+
+/// Makes text safe in an HTML element, or in an attribute in double quotes.
+pub fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
 
 pub fn body(content: impl Into<Bytes>) -> Body {
     Full::new(content.into()).map_err(|never| match never {}).boxed_unsync()

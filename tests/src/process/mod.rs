@@ -204,6 +204,15 @@ impl Router {
         fs::read_to_string(self.home.join("log")).unwrap_or_default()
     }
 
+    /// Runs `ramson WORDS` against this router, and returns what it prints.
+    pub fn command(&self, words: &str) -> String {
+        let mut command = Command::new(ramson());
+        let output =
+            command.args(words.split(' ')).arg("--data-dir").arg(&self.home).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     pub fn info(&self) -> Option<RouterInfo> {
         RouterInfo::verify(&fs::read(self.home.join("router.info")).ok()?).ok()
     }

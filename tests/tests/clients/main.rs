@@ -4,6 +4,7 @@
 
 mod access;
 mod browsing;
+mod console;
 mod forms;
 mod home;
 mod hosting;

@@ -49,7 +49,9 @@ fn a_download_goes_on_while_all_around_it_changes() {
         .reload(&format!("bandwidth.limit = '9 MB/s'\nssu2.mtu = 1280\n{kept}{edited}"))
         .unwrap();
     assert_eq!(done.changes, ["read the changed names", "changed the bandwidth limit"]);
-    assert!(done.needs_restart.contains(&"ssu2.mtu".to_owned()));
+    assert_eq!(done.needs_restart, ["ssu2.mtu"]);
+    let limit = home.router().desk().unwrap().panel.terms().limit;
+    assert_eq!(limit.unwrap().bytes_per_second, 9_000_000);
 
     drop(gate);
     download.0.read_exact(&mut arrived[LARGE / 4..]).unwrap();

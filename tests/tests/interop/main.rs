@@ -7,7 +7,9 @@ mod forms;
 mod joining;
 mod load;
 mod lossy;
+mod migrating;
 mod nat;
+mod operating;
 mod outside_clients;
 mod proxies;
 

@@ -10,7 +10,7 @@ use ramson_tests::process::{Network, Setup, keep, retry, sealed, wait_for};
 use ramson_tests::sam::{Session, content};
 use ramson_tests::web::{LARGE, Site, ping, udp_echo};
 
-fn curl(proxy: &str, url: &str) -> io::Result<Vec<u8>> {
+pub(crate) fn curl(proxy: &str, url: &str) -> io::Result<Vec<u8>> {
     let mut command = Command::new("curl");
     let output =
         command.env_clear().args(["-qfsS", "--max-time", "30", "-x", proxy, url]).output()?;

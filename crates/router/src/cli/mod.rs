@@ -1,9 +1,15 @@
 //! The `ramson` command. It is not part of the library's API.
 
 mod bundle;
+mod control;
+mod daemon;
+mod import;
 mod inspect;
 mod keygen;
+mod manual;
 mod memory;
+mod notify;
+mod remote;
 mod testnet;
 
 use std::error::Error;
@@ -15,12 +21,11 @@ use std::process::ExitCode;
 use clap::{Args, Parser, Subcommand};
 
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{Level, error, info, warn};
+use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::config::LogLevel;
-use crate::{Config, Router};
+use crate::Config;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
@@ -38,6 +43,14 @@ struct Cli {
 enum Command {
     /// Run the router in the foreground
     Run(ConfigFile),
+    /// Say whether the running router works, and what it is doing
+    Status(remote::Status),
+    /// Have the running router read its config again
+    Reload(remote::Target),
+    /// Stop the running router, once the tunnels that it carries for others have ended
+    Stop(remote::Stop),
+    /// Take over the identity, names and tunnels of i2pd or Java I2P
+    Import(import::Import),
     /// Check the config and the data directory, and start nothing
     Check(ConfigFile),
     /// Explain and verify a file, offline
@@ -48,6 +61,13 @@ enum Command {
     Bundle(bundle::Bundle),
     /// Run a private network on loopback, with a demo site
     Testnet(testnet::Options),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page
+    Manual,
 }
 
 #[derive(Args)]
@@ -68,7 +88,17 @@ pub async fn main() -> ExitCode {
     let cli = Cli::parse();
     tokio::spawn(memory::keep_trimmed());
     let result = match cli.command.unwrap_or(Command::Run(cli.run)) {
-        Command::Run(file) => run(&file).await,
+        Command::Run(file) => daemon::run(&file).await,
+        Command::Status(status) => status.run().await,
+        Command::Reload(target) => target.reload().await,
+        Command::Stop(stop) => stop.run().await,
+        Command::Import(import) => print(import.run()),
+        Command::Completions { shell } => {
+            stdout().write_all(&manual::completions(shell)).map_err(Into::into)
+        }
+        Command::Manual => {
+            manual::page().and_then(|page| stdout().write_all(&page)).map_err(Into::into)
+        }
         Command::Check(file) => check(&file),
         Command::Inspect(inspect) => print(inspect.report()),
         Command::Keygen(keygen) => print(keygen.write()),
@@ -81,43 +111,6 @@ pub async fn main() -> ExitCode {
     // There is nowhere else to report that standard error is closed.
     let _ = writeln!(stderr(), "ramson: {error}");
     ExitCode::FAILURE
-}
-
-async fn run(file: &ConfigFile) -> Result {
-    let (mut hangup, mut stop) = (signal(SignalKind::hangup())?, std::pin::pin!(stop_signal()?));
-    let config = file.load()?;
-    start_logging(match config.file.log_level {
-        LogLevel::Error => Level::ERROR,
-        LogLevel::Warn => Level::WARN,
-        LogLevel::Info => Level::INFO,
-        LogLevel::Debug => Level::DEBUG,
-    });
-    info!("ramson {} is starting", env!("CARGO_PKG_VERSION"));
-    let router = Router::start(config).await?;
-    loop {
-        tokio::select! {
-            () = &mut stop => break,
-            _ = hangup.recv() => reload(&router, file).await,
-        }
-    }
-    info!("stopping");
-    router.stop().await;
-    Ok(())
-}
-
-async fn reload(router: &Router, file: &ConfigFile) {
-    match async { router.reload(file.load()?).await }.await {
-        Ok(reloaded) => {
-            if !reloaded.needs_restart.is_empty() {
-                warn!("these take effect at the next start: {}", reloaded.needs_restart.join(", "));
-            }
-            match reloaded.changes.join(", ").as_str() {
-                "" => info!("reloaded: nothing to change"),
-                changes => info!("reloaded: {changes}"),
-            }
-        }
-        Err(problem) => error!("not reloaded, and nothing has changed: {problem}"),
-    }
 }
 
 fn print(text: std::result::Result<String, crate::Error>) -> Result {

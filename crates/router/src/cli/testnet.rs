@@ -28,6 +28,9 @@ pub(super) struct Options {
     /// Where it serves the SOCKS proxy [default: 127.0.0.1:4447, or a free port if SAM is moved]
     #[arg(long, value_name = "ADDRESS")]
     socks_proxy: Option<SocketAddr>,
+    /// Where it serves the console [default: 127.0.0.1:7070, or a free port if SAM is moved]
+    #[arg(long, value_name = "ADDRESS")]
+    console: Option<SocketAddr>,
 }
 
 impl Options {
@@ -40,6 +43,7 @@ impl Options {
         let free = is_moved.then_some(([127, 0, 0, 1], 0).into());
         clients.file.http_proxy.listen = self.http_proxy.or(free);
         clients.file.socks_proxy.listen = self.socks_proxy.or(free);
+        clients.file.console.listen = self.console.or(free);
         let network = Testnet::launch(self.routers, clients).await?;
         tokio::select! {
             () = &mut stop => {}
@@ -59,6 +63,8 @@ impl Options {
         let [i2cp, http, socks] =
             [first.i2cp_address(), first.http_proxy_address(), first.socks_proxy_address()]
                 .map(|at| at.map_or("off".to_owned(), |at| at.to_string()));
+        let console =
+            first.console_address().map_or("off".to_owned(), |at| format!("http://{at}/"));
         let browse = first.http_proxy_address().map(|at| {
             format!(
                 "Set {at} as a browser's HTTP proxy and open http://{name}/, or run:\n\n  \
@@ -71,6 +77,7 @@ impl Options {
             stdout(),
             r"A private I2P network of {routers} routers is running on loopback. Ctrl-C stops it.
 
+  Console      {console}
   HTTP proxy   {http}
   SOCKS proxy  {socks}
   SAM          {sam}

@@ -1,20 +1,24 @@
 //! The `[http_proxy]`, `[socks_proxy]` and `[names]` sections.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use ramson_access::Users;
+use ramson_base::Rng;
 use ramson_naming::Subscriptions;
 use ramson_proxy::Place;
 use ramson_services::Profile;
 use serde::Deserialize;
 
 use super::schema::{Tunnels, table};
-use super::session::{IdleMinutes, SessionOptions};
+use super::session::{IdleMinutes, Secret, SessionOptions};
 
 table! {
     Proxy {
         enabled: bool = true,
         listen: Option<SocketAddr>,
+        users: BTreeMap<String, Secret>,
         outproxy: Option<Outproxy>,
         idle_minutes: IdleMinutes,
         tunnels: Tunnels,
@@ -43,6 +47,10 @@ impl TryFrom<String> for Outproxy {
 }
 
 impl Proxy {
+    pub(crate) fn users(&self, rng: &mut Rng) -> Option<Users> {
+        let users = self.users.iter().map(|(user, password)| (&**user, &**password.0));
+        (!self.users.is_empty()).then(|| Users::new(users, rng))
+    }
     pub(crate) fn profile(&self) -> Result<Profile, String> {
         self.options.with_tunnels(&self.tunnels)?.profile(&Profile::DIAL_ONLY)
     }

@@ -46,6 +46,15 @@ pub(crate) struct Tls {
     key: PathBuf,
 }
 
+impl Tls {
+    fn read(&self, base: &Path, section: &str) -> Result<TlsServer, Error> {
+        let read = |path: &PathBuf| text::read(&base.join(path), MAX_PEM_LEN).map(Zeroizing::new);
+        let server =
+            TlsServer::new(read(&self.certificate)?.as_bytes(), read(&self.key)?.as_bytes());
+        server.map_err(|error| Error::new(format_args!("{section}.tls: {error}")))
+    }
+}
+
 /// What the two sections have in common.
 pub(crate) struct Port<'a> {
     pub(crate) section: &'static str,
@@ -62,11 +71,7 @@ impl Port<'_> {
     }
 
     pub(crate) fn tls(&self) -> Result<Option<TlsServer>, Error> {
-        let Some(Tls { certificate, key }) = self.tls else { return Ok(None) };
-        let read =
-            |path: &PathBuf| text::read(&self.base.join(path), MAX_PEM_LEN).map(Zeroizing::new);
-        let server = TlsServer::new(read(certificate)?.as_bytes(), read(key)?.as_bytes());
-        server.map(Some).map_err(|error| Error::new(format_args!("{}.tls: {error}", self.section)))
+        self.tls.map(|tls| tls.read(self.base, self.section)).transpose()
     }
 
     /// What the operator should know of a port that others can reach.
@@ -120,6 +125,16 @@ impl Config {
         path.map(read).transpose()
     }
 
+    pub(crate) fn i2pcontrol_tls(&self) -> Result<Option<TlsServer>, Error> {
+        let section = &self.file.i2pcontrol;
+        section
+            .tls
+            .as_ref()
+            .filter(|_| section.enabled)
+            .map(|tls| tls.read(&self.base, "i2pcontrol"))
+            .transpose()
+    }
+
     pub(crate) fn validate_clients(&self) -> Result<(), String> {
         let sam = self.sam_port().map(|port| (port, Some(self.file.sam.datagram_address())));
         for (port, udp) in sam.into_iter().chain(self.i2cp_port().map(|port| (port, None))) {
@@ -141,6 +156,7 @@ impl Config {
             .iter()
             .chain(&self.i2cp_port())
             .try_for_each(|port| port.tls().map(drop))?;
+        self.i2pcontrol_tls()?;
         self.sam_forward_tls().map(drop)
     }
 }

@@ -7,15 +7,18 @@ pub(crate) mod hosting;
 mod rate;
 mod schema;
 mod session;
+mod size;
 #[cfg(test)]
 mod tests;
+pub(crate) mod watching;
 
 use std::path::{Path, PathBuf};
 
 use etcetera::BaseStrategy;
-use ramson_node::{Settings, Shape};
+use ramson_node::{Allowance, Settings, Shape};
 use ramson_structures::address::is_public;
 use ramson_structures::{BandwidthClass, NetId};
+use ramson_transport::Limit;
 pub(crate) use schema::LogLevel;
 use schema::{File, Table};
 
@@ -67,10 +70,9 @@ impl Config {
     }
 
     /// Reads the lists, certificates and router keys that the config names.
-    pub(crate) fn check_named_files(&self) -> Result<(), Error> {
-        self.node_settings()?;
+    pub(crate) fn check_named_files(&self) -> Result<Settings, Error> {
         crate::reseed::Plan::new(self)?;
-        self.check_clients()
+        self.check_clients().and_then(|()| self.node_settings())
     }
 
     /// The keys in which `new` differs, and that a running router cannot change.
@@ -79,12 +81,12 @@ impl Config {
         for section in old.differences(new) {
             let inner = match section {
                 "sam" | "i2cp" | "http_proxy" | "socks_proxy" | "names" | "service" | "forward"
-                | "bandwidth" => continue,
+                | "bandwidth" | "transit" | "console" | "i2pcontrol" => continue,
                 "network" => old.network.differences(&new.network),
                 "ntcp2" => old.ntcp2.differences(&new.ntcp2),
                 "ssu2" => old.ssu2.differences(&new.ssu2),
                 "netdb" => old.netdb.differences(&new.netdb),
-                "transit" => old.transit.differences(&new.transit),
+
                 "exploratory" => old.exploratory.differences(&new.exploratory),
                 _ => {
                     keys.push(section.to_owned());
@@ -113,6 +115,7 @@ impl Config {
             proxy.profile().map_err(|problem| format!("{section}: {problem}"))?;
         }
         file.names.subscriptions(false)?;
+        self.validate_watching()?;
         self.validate_clients().and_then(|()| self.validate_hosting())
     }
 
@@ -140,14 +143,15 @@ impl Config {
             net_id: NetId(file.network.id),
             private: file.network.private,
             floodfill: file.netdb.floodfill,
-            transit_limit: if file.transit.enabled {
-                file.transit.max_tunnels.unwrap_or(default.transit_limit)
+            transit_limit: if file.transit.enabled && file.bandwidth.share > 0 {
+                file.transit.max_tunnels.unwrap_or(Allowance::of(file.memory.0).transit_tunnels)
             } else {
                 0
             },
-            bandwidth: file.bandwidth.limit.map_or(default.bandwidth, |limit| {
-                BandwidthClass::for_rate(limit.bytes_per_second())
-            }),
+            bandwidth: (self.limit().map(Limit::for_transit).or(self.bandwidth_limit()))
+                .map_or(default.bandwidth, BandwidthClass::for_rate),
+            limit: self.limit(),
+            memory: file.memory.0,
             exploratory: self.exploratory(),
             blocked: crate::peers::read_block_list(self)?,
             family: crate::peers::read_family(self)?,
@@ -165,18 +169,18 @@ impl Config {
     }
 
     pub(crate) fn notes(&self) -> Vec<String> {
-        let file = &self.file;
-        let has_console = file.console.as_ref().is_some_and(|console| console.enabled);
-        let unbuilt = has_console
-            .then(|| "[console] has no effect: this version does not have it".to_owned())
-            .into_iter();
-        let limited = file.bandwidth.limit.is_some_and(|limit| limit != rate::Limit::UNLIMITED);
-        unbuilt
-            .chain(limited.then(|| {
-                "bandwidth.limit sets the published class, and is not enforced in this version"
-                    .to_owned()
-            }))
-            .collect()
+        let is_idle = (1..100).contains(&self.file.bandwidth.share) && self.limit().is_none();
+        Vec::from_iter(
+            is_idle.then(|| "bandwidth.share has no effect without a bandwidth.limit".into()),
+        )
+    }
+
+    fn limit(&self) -> Option<Limit> {
+        let limit = self.file.bandwidth.limit.filter(|limit| *limit != rate::Limit::UNLIMITED)?;
+        Some(Limit {
+            bytes_per_second: limit.bytes_per_second(),
+            transit_percent: self.file.bandwidth.share,
+        })
     }
 
     fn validate(&self) -> Result<(), String> {
@@ -214,6 +218,7 @@ impl Config {
                 network.hidden && network.host.is_some(),
                 "network.hidden publishes no address, so network.host must not be set",
             ),
+            (self.file.bandwidth.share > 100, "bandwidth.share is a percentage, from 0 to 100"),
             (length > Shape::MAX_LENGTH, "exploratory.length must be from 0 to 7"),
             (
                 variance.unsigned_abs() > Shape::MAX_LENGTH,

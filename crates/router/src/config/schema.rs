@@ -1,6 +1,6 @@
 //! The keys of the config file. `docs/configuration.md` explains each.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 
@@ -12,6 +12,8 @@ use super::browsing::{Names, Proxy};
 use super::clients::{I2cp, Sam};
 use super::hosting::{Forward, Service};
 use super::rate::Limit;
+use super::size::Memory;
+use super::watching::{Console, I2pControl};
 
 pub(super) trait Table {
     /// The keys whose values differ.
@@ -50,6 +52,7 @@ table! {
     File {
         data_dir: Option<PathBuf>,
         log_level: LogLevel,
+        memory: Memory,
         network: Network,
         ntcp2: Ntcp2,
         ssu2: Ssu2,
@@ -64,7 +67,8 @@ table! {
         http_proxy: Proxy,
         socks_proxy: Proxy,
         names: Names,
-        console: Option<Listener>,
+        console: Console,
+        i2pcontrol: I2pControl,
         service: Vec<Service>,
         forward: Vec<Forward>,
     }
@@ -123,13 +127,7 @@ table! {
 table! {
     Bandwidth {
         limit: Option<Limit>,
-    }
-}
-
-table! {
-    Listener {
-        enabled: bool = true,
-        listen: Option<SocketAddr>,
+        share: u8 = 100,
     }
 }
 

@@ -1,3 +1,5 @@
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::*;
 
 const EXAMPLE: &str = include_str!("../../../../config/ramson.toml");
@@ -21,6 +23,58 @@ fn the_example_loads_as_it_is_and_with_every_key_set() {
         .replace("private = false", "private = true")
         .replace("id = 2", "id = 99");
     assert_eq!(Config::parse(&all_set).unwrap().data_dir().unwrap(), Path::new("/var/lib/ramson"));
+
+    let mut shown = BTreeMap::new();
+    gather(&all_set.parse().unwrap(), &|table| table.into(), &mut shown);
+    assert!(shown.len() > 15, "{shown:?}");
+    for (known, shown) in shown {
+        assert_eq!(known, shown, "the example lacks a key");
+    }
+}
+
+/// For each kind of table, the keys that the code knows and those that the example shows. The
+/// former are read from the complaint about an unknown one. `place` puts a table into a config.
+fn gather(
+    table: &toml::Table,
+    place: &dyn Fn(toml::Table) -> toml::Value,
+    shown: &mut BTreeMap<BTreeSet<String>, BTreeSet<String>>,
+) {
+    let with = |key: &str, value| toml::Table::from_iter([(key.to_owned(), value)]);
+    let Err(error) = place(with("?", "x".into())).try_into::<File>() else { return };
+    let known = error.message().split('`').skip(3).step_by(2).map(String::from).collect();
+    shown.entry(known).or_default().extend(table.keys().cloned());
+    for (key, value) in table {
+        if let Some(inner) = value.as_table() {
+            gather(inner, &|inner| place(with(key, inner.into())), shown);
+        } else if let Some(entry) = value.get(0).and_then(toml::Value::as_table) {
+            gather(entry, &|entry| place(with(key, vec![entry].into())), shown);
+        }
+    }
+}
+
+#[test]
+fn memory_and_the_share_set_what_is_offered() {
+    let offer = |toml: &str| {
+        let settings = Config::parse(toml).unwrap().node_settings().unwrap();
+        (settings.bandwidth, settings.limit.map(Limit::for_transit), settings.transit_limit)
+    };
+    assert_eq!(offer(""), (BandwidthClass::P, None, 10_000));
+    assert_eq!(
+        offer("bandwidth.limit = 'unlimited'\nmemory = '1 GB'"),
+        (BandwidthClass::X, None, 40_000)
+    );
+    assert_eq!(
+        offer("bandwidth = { limit = '1 MB/s', share = 10 }"),
+        (BandwidthClass::N, Some(100_000), 10_000)
+    );
+    assert_eq!(offer("bandwidth.share = 0").2, 0);
+    assert_eq!(offer(include_str!("../../../../config/low-memory.toml")).2, 1250);
+    assert!(
+        problem("memory = '256'").contains("16 MB")
+            && problem("bandwidth.share = 101").contains("0 to 100")
+    );
+    assert!(problem("console.listen = '0.0.0.0:1'").contains("console.password"));
+    assert!(problem("i2pcontrol.enabled = true").contains("needs a password"));
 }
 
 #[test]

@@ -5,10 +5,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use ramson_access::{Listener, Meter, State, Store, Users};
+use ramson_console::Desk;
 use ramson_crypto::Key;
 use ramson_destination::Destinations;
 use ramson_naming::Names;
 use ramson_services::{Client, Hosting};
+use ramson_structures::encoding::to_base32;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::warn;
@@ -19,11 +21,13 @@ use super::{Files, Part};
 use crate::config::browsing::Proxy;
 use crate::config::clients::{I2cp, Port, Sam, is_local};
 use crate::config::hosting::{Forward, Kind, Service};
+use crate::config::watching::{Console, I2pControl, sole_user};
 use crate::state::{Care, Saver};
 use crate::{Config, Error, text};
 
 const HTTP_PORT: u16 = 4444;
 const SOCKS_PORT: u16 = 4447;
+const CONSOLE_PORT: u16 = 7070;
 /// The users that SAM clients have added, in the data directory.
 const SAM_USERS: &str = "sam.users";
 const MAX_USERS_LEN: usize = 1 << 20;
@@ -35,6 +39,7 @@ pub(super) struct Context {
     pub(super) destinations: Arc<Destinations>,
     pub(super) hosting: Arc<Hosting>,
     pub(super) names: Arc<Names>,
+    pub(super) desk: Arc<Desk>,
     pub(super) bandwidth: watch::Sender<Option<u64>>,
     pub(super) saver: Option<Arc<Saver>>,
 }
@@ -47,7 +52,7 @@ struct Launch<'a, 'b> {
 }
 
 impl Context {
-    /// There is no task for a proxy whose usual port is taken.
+    /// There is no task for a proxy or a console whose usual port is taken.
     pub(super) fn prepare(
         &self,
         spec: &Spec,
@@ -71,6 +76,8 @@ impl Context {
             Spec::Subscriptions(all) => {
                 Some(Box::pin(all.clone().run(self.names.clone(), self.destinations.clone())))
             }
+            Spec::Console(console) => launch.console(console)?,
+            Spec::I2pControl(control) => Some(launch.i2pcontrol(control)?),
             Spec::I2cp(i2cp) => Some(launch.i2cp(i2cp)?),
             Spec::Sam(sam) => Some(launch.sam(sam)?),
         };
@@ -122,24 +129,74 @@ impl Launch<'_, '_> {
         settings: &Proxy,
         usual_port: u16,
     ) -> Result<Option<(ramson_proxy::Proxy, Listener)>, Error> {
-        let at = settings.listen.unwrap_or(([127, 0, 0, 1], usual_port).into());
-        let listener = match self.sockets.tcp(&format!("{section}.listen"), at, None, &self.meter) {
-            // Nobody asked for this port, so a second router on a machine can do without it.
-            Err(error) if settings.listen.is_none() => {
-                self.meter.set(State::Failed(error.to_string()));
-                return Ok(None);
-            }
-            result => result?,
+        let Some(listener) = self.usual_port(section, settings.listen, usual_port)? else {
+            return Ok(None);
         };
-        warn_if_exposed(section, at);
+        let users = settings.users(&mut self.context.destinations.rng());
+        if let Some(at) = settings.listen.filter(|_| users.is_none()) {
+            warn_if_exposed(section, at);
+        }
         let proxy = ramson_proxy::Proxy {
             client: self.client(None, settings.profile())?,
             names: self.context.names.clone(),
+            users,
             outproxy: settings.outproxy.clone().map(|outproxy| outproxy.0),
             close_after: settings.idle_minutes.into(),
             form_key: Key::random(&mut self.context.destinations.rng()),
         };
         Ok(Some((proxy, listener)))
+    }
+
+    /// Opens the port that is `set`, or else the usual one if that is free.
+    fn usual_port(
+        &mut self,
+        section: &str,
+        set: Option<SocketAddr>,
+        usual: u16,
+    ) -> Result<Option<Listener>, Error> {
+        let at = set.unwrap_or(([127, 0, 0, 1], usual).into());
+        match self.sockets.tcp(&format!("{section}.listen"), at, None, &self.meter) {
+            // Nobody asked for this port, so a second router on a machine can do without it.
+            Err(error) if set.is_none() => {
+                self.meter.set(State::Failed(error.to_string()));
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
+    }
+
+    fn console(&mut self, section: &Console) -> Result<Option<Task>, Error> {
+        let rng = &mut self.context.destinations.rng();
+        let console = ramson_console::Console {
+            desk: self.context.desk.clone(),
+            users: sole_user(section.password.as_ref(), rng),
+            hosts: section.hosts.clone(),
+            token: to_base32(&rng.array::<20>()),
+        };
+        if section.listen.is_some_and(|at| !is_local(at)) {
+            warn!(
+                "the console listens beyond loopback, and its pages cross the network in the clear"
+            );
+        }
+        let listener = self.usual_port("console", section.listen, CONSOLE_PORT)?;
+        Ok(listener.map(|listener| Box::pin(console.serve(listener)) as Task))
+    }
+
+    fn i2pcontrol(&mut self, section: &I2pControl) -> Result<Task, Error> {
+        let (mut rng, tls) = (self.context.destinations.rng(), self.config.i2pcontrol_tls()?);
+        if tls.is_none() && !is_local(section.listen) {
+            warn!(
+                "I2PControl listens beyond loopback, and without TLS its password crosses the network in the clear"
+            );
+        }
+        let users = sole_user(section.password.as_ref(), &mut rng);
+        let control = ramson_console::I2pControl::new(self.context.desk.clone(), users, rng);
+        Ok(Box::pin(control.serve(self.sockets.tcp(
+            "i2pcontrol.listen",
+            section.listen,
+            tls,
+            &self.meter,
+        )?)))
     }
 
     fn client(

@@ -16,7 +16,7 @@ pub(crate) use files::Files;
 use launch::Context;
 use parking_lot::Mutex;
 use ramson_access::{Meter, State};
-use ramson_destination::Destinations;
+use ramson_console::Desk;
 use ramson_naming::Names;
 use ramson_services::Hosting;
 use sockets::{Held, Sockets};
@@ -27,7 +27,7 @@ use tracing::{info, warn};
 
 use crate::state::{Saver, blocking};
 use crate::status::PartStatus;
-use crate::{Config, Error};
+use crate::{Config, Error, Router};
 
 pub(crate) struct Parts {
     context: Context,
@@ -36,7 +36,8 @@ pub(crate) struct Parts {
     /// What the rest of the router runs with.
     pub(crate) first: Config,
     on_public_network: bool,
-    running: Mutex<Vec<Part>>,
+    running: Arc<Mutex<Vec<Part>>>,
+    _recorder: JoinSet<()>,
     /// One reload at a time.
     turn: tokio::sync::Mutex<()>,
 }
@@ -55,24 +56,35 @@ impl Parts {
     pub(crate) async fn start(
         config: Config,
         home: Option<PathBuf>,
-        destinations: Arc<Destinations>,
+        router: &Router,
         saver: Option<Arc<Saver>>,
     ) -> Result<Self, Error> {
         let folder = home.clone();
         let names = Arc::new(blocking(move || Ok(files::open_names(folder))).await?);
-        let book = names.clone();
+        let (book, destinations) = (names.clone(), router.node.destinations.clone());
+        let running = Arc::<Mutex<Vec<Part>>>::default();
+        // The console is one of the parts, so it must not keep them alive.
+        let watched = Arc::downgrade(&running);
+        let list =
+            move || watched.upgrade().map(|parts| describe(&parts.lock())).unwrap_or_default();
+        let desk =
+            Arc::new(Desk::new(router.node.panel.clone(), names.clone(), router.facts, list));
+        let mut _recorder = JoinSet::new();
+        _recorder.spawn(desk.clone().record());
         destinations.use_hosts(move |name| book.get(name).map(|entry| entry.target));
         let context = Context {
             hosting: Hosting::new(destinations.clone()).into(),
             bandwidth: watch::Sender::new(config.bandwidth_limit()),
             destinations,
             names,
+            desk,
             saver,
         };
-        let (running, turn) = Default::default();
+        let turn = Default::default();
         // A router without a data directory of its own is a testnet's, whatever its config says.
         let on_public_network = context.saver.is_some() && config.is_on_public_network();
-        let parts = Self { context, home, first: config, on_public_network, running, turn };
+        let parts =
+            Self { context, home, first: config, on_public_network, running, _recorder, turn };
         parts.apply(&parts.first).await?;
         Ok(parts)
     }
@@ -129,7 +141,8 @@ impl Parts {
     }
 
     pub(crate) async fn stop(self) {
-        for mut part in self.running.into_inner() {
+        let running = std::mem::take(&mut *self.running.lock());
+        for mut part in running {
             part.task.shutdown().await;
         }
     }
@@ -143,21 +156,29 @@ impl Parts {
         self.context.bandwidth.send_replace(limit) != limit
     }
 
-    pub(crate) fn status(&self) -> Vec<PartStatus> {
-        let status = |part: &Part| {
-            let (kind, name, target) = part.spec.describe()?;
-            Some(PartStatus {
-                kind,
-                name: name.to_owned(),
-                listen: part.sockets.iter().map(|held| held.address).collect(),
-                address: part.address.clone(),
-                target,
-                state: part.meter.state(),
-                connections: part.meter.open(),
-            })
-        };
-        self.running.lock().iter().filter_map(status).collect()
+    pub(crate) fn desk(&self) -> Arc<Desk> {
+        self.context.desk.clone()
     }
+
+    pub(crate) fn status(&self) -> Vec<PartStatus> {
+        describe(&self.running.lock())
+    }
+}
+
+fn describe(parts: &[Part]) -> Vec<PartStatus> {
+    let status = |part: &Part| {
+        let (kind, name, target) = part.spec.describe()?;
+        Some(PartStatus {
+            kind,
+            name: name.to_owned(),
+            listen: part.sockets.iter().map(|held| held.address).collect(),
+            address: part.address.clone(),
+            target,
+            state: part.meter.state(),
+            connections: part.meter.open(),
+        })
+    };
+    parts.iter().filter_map(status).collect()
 }
 
 impl Part {

@@ -7,6 +7,7 @@ use super::Files;
 use crate::config::browsing::Proxy;
 use crate::config::clients::{I2cp, Sam};
 use crate::config::hosting::{Forward, Service};
+use crate::config::watching::{Console, I2pControl};
 use crate::status::PartKind;
 use crate::{Config, Error};
 
@@ -17,6 +18,8 @@ pub(super) enum Spec {
     HttpProxy(Proxy),
     SocksProxy(Proxy),
     Subscriptions(Subscriptions),
+    Console(Console),
+    I2pControl(I2pControl),
     I2cp(I2cp),
     Sam(Sam),
 }
@@ -50,6 +53,8 @@ impl Spec {
             file.http_proxy.enabled.then(|| Self::HttpProxy(file.http_proxy.clone())),
             file.socks_proxy.enabled.then(|| Self::SocksProxy(file.socks_proxy.clone())),
             Some(Self::Subscriptions(subscriptions)),
+            file.console.enabled.then(|| Self::Console(file.console.clone())),
+            file.i2pcontrol.enabled.then(|| Self::I2pControl(file.i2pcontrol.clone())),
             file.i2cp.enabled.then(|| Self::I2cp(file.i2cp.clone())),
             file.sam.enabled.then(|| Self::Sam(file.sam.clone())),
         ];
@@ -75,6 +80,8 @@ impl Spec {
             }
             Self::HttpProxy(proxy) => (PartKind::HttpProxy, "HTTP proxy", outproxy(proxy)),
             Self::SocksProxy(proxy) => (PartKind::SocksProxy, "SOCKS proxy", outproxy(proxy)),
+            Self::Console(_) => (PartKind::Console, "console", None),
+            Self::I2pControl(_) => (PartKind::I2pControl, "I2PControl", None),
             Self::I2cp(_) => (PartKind::I2cp, "I2CP", None),
             Self::Sam(_) => (PartKind::Sam, "SAM", None),
             Self::Subscriptions(_) => return None,

@@ -24,7 +24,7 @@ pub(crate) struct Identity {
 }
 
 /// Something that is made once and then kept in a file of its own.
-trait Kept: Sized {
+pub(crate) trait Kept: Sized {
     const FILE: &str;
 
     fn create(rng: &mut Rng) -> Self;
@@ -37,6 +37,11 @@ trait Kept: Sized {
                 format!("{problem}. Restore the file, or remove it to have a new one made")
             })
         })
+    }
+
+    /// Reads another router's file of the same layout.
+    fn read_foreign(path: &Path) -> Result<Option<Self>, Error> {
+        read_small(Path::new(""), path, Self::decode)
     }
 
     fn read_or_create(dir: &DataDir, rng: &mut Rng) -> Result<Self, Error> {

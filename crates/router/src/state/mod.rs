@@ -11,8 +11,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-pub(crate) use keys::Identity;
-pub(crate) use net_db::NetDb;
+pub(crate) use keys::{Identity, Kept};
+pub(crate) use net_db::{NetDb, read_router_info};
 use ramson_structures::{DestinationKeys, Read};
 pub(crate) use saver::{Saver, blocking};
 
@@ -113,7 +113,7 @@ fn has_format(dir: &Path) -> Result<bool, Error> {
 /// or its keys would be replaced.
 fn read_small<T>(
     dir: &Path,
-    name: &str,
+    name: impl AsRef<Path>,
     parse: impl FnOnce(&[u8]) -> Result<T, String>,
 ) -> Result<Option<T>, Error> {
     let path = dir.join(name);

@@ -21,17 +21,9 @@ pub(crate) struct NetDb(HashMap<RouterHash, Timestamp>);
 impl NetDb {
     /// Fills `routers`. A file that it cannot use is left where it is.
     pub(crate) fn load(dir: &Path, routers: &Routers) -> Self {
-        let entries = |path: PathBuf| {
-            fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path())
-        };
-        let files = entries(dir.join(FOLDER)).flat_map(entries);
         let (mut saved, mut unusable) = (HashMap::new(), 0);
-        for path in files.filter(|path| {
-            path.extension().is_some_and(|extension| extension == "dat") && path.is_file()
-        }) {
-            let info = text::read_bytes(&path, RouterInfo::MAX_LEN)
-                .ok()
-                .and_then(|bytes| RouterInfo::verify(&bytes).ok());
+        for path in Self::files(dir) {
+            let info = read_router_info(&path);
             match info.filter(|info| routers.restore(info.clone()) != Stored::Refused) {
                 Some(info) => drop(saved.insert(info.hash(), info.published())),
                 None => unusable += 1,
@@ -49,20 +41,34 @@ impl NetDb {
     pub(crate) fn save(&mut self, dir: &DataDir, routers: &Routers) -> Result<(), Error> {
         self.0.retain(|hash, _| {
             routers.get(*hash).is_some()
-                || fs::remove_file(dir.path().join(file_of(*hash)))
+                || fs::remove_file(dir.path().join(Self::file_of(*hash)))
                     .is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound)
         });
         for info in routers.all() {
             if self.0.get(&info.hash()) != Some(&info.published()) {
-                dir.write(file_of(info.hash()), info.as_bytes(), Care::Cache)?;
+                dir.write(Self::file_of(info.hash()), info.as_bytes(), Care::Cache)?;
                 self.0.insert(info.hash(), info.published());
             }
         }
         Ok(())
     }
+
+    /// The RouterInfo files of a data directory.
+    pub(crate) fn files(dir: &Path) -> impl Iterator<Item = PathBuf> {
+        let entries = |path: PathBuf| {
+            fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path())
+        };
+        entries(dir.join(FOLDER)).flat_map(entries).filter(|path| {
+            path.extension().is_some_and(|extension| extension == "dat") && path.is_file()
+        })
+    }
+
+    pub(crate) fn file_of(router: RouterHash) -> String {
+        let name = router.to_base64();
+        format!("{FOLDER}/r{}/routerInfo-{name}.dat", &name[..1])
+    }
 }
 
-fn file_of(router: RouterHash) -> String {
-    let name = router.to_base64();
-    format!("{FOLDER}/r{}/routerInfo-{name}.dat", &name[..1])
+pub(crate) fn read_router_info(path: &Path) -> Option<RouterInfo> {
+    RouterInfo::verify(&text::read_bytes(path, RouterInfo::MAX_LEN).ok()?).ok()
 }

@@ -1,5 +1,6 @@
 //! Who is connected, and what waits for whom.
 
+mod listing;
 mod queue;
 
 use std::sync::Arc;
@@ -9,10 +10,12 @@ use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
+pub use listing::Listed;
 use queue::{Queue, Room};
 use ramson_base::{Budget, Now, Share};
 use ramson_i2np::{Batch, MessageRef, Sink};
 use ramson_structures::RouterHash;
+use ramson_structures::address::Style;
 use tokio::sync::{Notify, mpsc};
 
 use crate::bandwidth::{Bandwidth, Ticket, Turn};
@@ -70,6 +73,7 @@ struct Attached {
     waker: Waker,
     direction: Direction,
     since: Instant,
+    style: Option<Style>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,7 +137,13 @@ impl Links {
                 .is_some_and(|old| old.direction == favoured && now.since(old.since) < CROSSING);
         peer.links.insert(
             usize::from(yields),
-            Attached { serial, waker: Waker::noop().clone(), direction, since: now.instant },
+            Attached {
+                serial,
+                waker: Waker::noop().clone(),
+                direction,
+                since: now.instant,
+                style: None,
+            },
         );
         peer.wake_all();
         peer.links.truncate(2);

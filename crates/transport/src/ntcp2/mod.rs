@@ -13,6 +13,7 @@ use gate::Gate;
 use parking_lot::Mutex;
 use ramson_base::{Clock, Rng};
 use ramson_structures::RouterInfo;
+use ramson_structures::address::Style;
 use ramson_structures::address::{Paths, is_public};
 use ramson_transport_ntcp2::{AwaitCreated, Error, MIN_HEAD_LEN, Remote, Responder, Session};
 pub use ramson_transport_ntcp2::{Kem, Keys};
@@ -111,7 +112,8 @@ impl Ntcp2 {
                 let link = self
                     .links
                     .attach(info.hash(), Direction::Accepted, now)
-                    .ok_or(DialError::Full)?;
+                    .ok_or(DialError::Full)?
+                    .over(Style::Ntcp2);
                 Ok(Connection::new(
                     stream,
                     session,
@@ -191,7 +193,8 @@ impl Ntcp2 {
         let link = self
             .links
             .attach(peer.hash(), Direction::Dialled, self.clock.now())
-            .ok_or(DialError::Full)?;
+            .ok_or(DialError::Full)?
+            .over(Style::Ntcp2);
         Ok(Connection::new(
             stream,
             session,

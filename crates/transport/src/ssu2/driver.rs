@@ -9,6 +9,7 @@ use std::time::Duration;
 use ramson_base::{Clock, Now, earliest};
 use ramson_i2np::Batch;
 use ramson_structures::address::Paths;
+use ramson_structures::address::Style;
 use ramson_structures::{RouterHash, RouterInfo};
 use ramson_transport_ssu2::{Endpoint, Error, Established, Event, Kem, Reason, Remote, SessionId};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -241,7 +242,7 @@ impl Driver {
             return self.sessions.endpoint.close(session, Reason::CONNECTION_LIMIT, now);
         };
         debug!(?direction, kem = established.kem.map(Kem::name), "opened an SSU2 link");
-        self.carried.insert(session, (link, self.ready.waker(session)));
+        self.carried.insert(session, (link.over(Style::Ssu2), self.ready.waker(session)));
         self.sessions.finish_dial(session, Ok(()));
         self.reachability.established(established, &mut self.sessions, now);
         self.feed(session, now);

@@ -99,6 +99,7 @@ impl Pool {
                 self.settings.exploratory,
                 false,
             );
+            self.ground.census.builds.lock().timed_out += 1;
             self.builds.failed(build.direction(), now);
         }
 
@@ -169,10 +170,12 @@ impl Pool {
         debug!(?direction, hops = build.hops.len(), built, "a tunnel build was answered");
         profiles.build_ended(&build.hops, self.settings.exploratory, built);
         if built {
+            self.ground.census.builds.lock().built += 1;
             self.builds.failures[direction as usize] = 0;
             self.builds.not_before[direction as usize] = None;
             self.add_tunnel(build.hops, Some(&build.attempt), build.line, build.started, now);
         } else {
+            self.ground.census.builds.lock().rejected += 1;
             self.builds.failed(direction, now);
         }
         None

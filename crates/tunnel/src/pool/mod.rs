@@ -1,6 +1,7 @@
 //! Our own tunnels: one pool for each destination, and two for the router.
 
 mod building;
+mod census;
 mod escort;
 mod pace;
 mod settings;
@@ -11,7 +12,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use building::Builds;
+pub use census::{BuildCounts, Census, PoolReport, TunnelReport};
 pub use escort::Escort;
+use parking_lot::Mutex;
 use ramson_base::{Budget, Now, Rng, Signal, earliest};
 use ramson_crypto::Key;
 use ramson_garlic::one_way::seal_to_router;
@@ -38,6 +41,7 @@ const FRAGMENTS_BUDGET: usize = 4 << 20;
 pub struct Ground {
     pub board: Arc<Switchboard>,
     pub selector: Arc<Selector>,
+    pub census: Arc<Census>,
     pub sink: Arc<dyn Sink + Send + Sync>,
     /// Asks the router to look up a peer that `explicit_peers` names.
     pub wanted: mpsc::Sender<RouterHash>,
@@ -64,6 +68,7 @@ pub struct Pool {
     filter: Filter,
     fragments: Budget,
     order: Key,
+    report: Option<Arc<Mutex<PoolReport>>>,
     /// Nothing needs looking at before this. `None` is now.
     next_review: Option<Instant>,
     rng: Rng,
@@ -86,6 +91,7 @@ impl Pool {
             tests: Vec::new(),
             escort,
             lending: None,
+            report: None,
             mailbox,
             mail,
             filter: Filter::default(),
@@ -175,6 +181,7 @@ impl Pool {
         self.outbound.review(&self.settings.outbound, now);
         self.review_builds(now);
         self.start_tests(now);
+        self.report();
         if let Some(lender) = &self.lending {
             lender.offer(
                 self.leases(),

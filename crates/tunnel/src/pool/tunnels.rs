@@ -43,7 +43,7 @@ pub(super) struct Tunnel<E> {
     /// It was built under settings that have since changed.
     outdated: bool,
     renew_at: Instant,
-    expires: Instant,
+    pub(super) expires: Instant,
 }
 
 impl<E> Default for Side<E> {

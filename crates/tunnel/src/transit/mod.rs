@@ -116,6 +116,16 @@ impl Transit {
         self.tunnels.len()
     }
 
+    /// When the newest tunnel ends.
+    pub fn last_end(&self) -> Option<Instant> {
+        self.tunnels.back().map(|(end, _)| *end)
+    }
+
+    /// They hold for requests from now on.
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.limits = limits;
+    }
+
     pub fn expire(&mut self, now: Now) {
         while self.tunnels.pop_front_if(|(end, _)| now.has_reached(*end)).is_some() {}
     }

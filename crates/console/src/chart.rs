@@ -1,0 +1,101 @@
+//! Charts in inline SVG. They stretch to any width, so their labels are HTML.
+
+use std::time::Duration;
+
+use crate::history::{History, Sample};
+use crate::units::{rate, span};
+
+const WIDTH: f64 = 600.0;
+const HEIGHT: f64 = 100.0;
+
+pub(crate) struct Charts<'a> {
+    history: &'a History,
+    now: Sample,
+    window: Duration,
+}
+
+impl<'a> Charts<'a> {
+    /// They show the last `most`, or less if the router has not been up so long.
+    pub(crate) fn new(history: &'a History, now: Sample, most: Duration) -> Self {
+        let window = Duration::from_secs(60 * (now.at.as_secs() / 60 + 1)).min(most);
+        Self { history, now, window }
+    }
+
+    pub(crate) fn bandwidth(&self) -> String {
+        let steps = self.history.steps(self.window, 120, self.now);
+        let top = round_up(steps.iter().flat_map(|(_, step)| step.rates()).fold(1000.0, f64::max));
+        let line = |(side, class): (usize, &str)| {
+            let (Some((first_end, first)), Some((_, last))) = (steps.first(), steps.last()) else {
+                return String::new();
+            };
+            let y = |step: &Sample| HEIGHT * (1.0 - step.rates()[side] / top);
+            let middle = |(end, step): &(Duration, Sample)| {
+                format!("L{:.1} {:.1}", self.x(*end - step.at / 2), y(step))
+            };
+            let (start, points) =
+                (self.x(*first_end - first.at), steps.iter().map(middle).collect::<String>());
+            let path = format!("M{start:.1} {:.1}{points}L{WIDTH} {:.1}", y(first), y(last));
+            format!(
+                "<path class=\"area {class}\" d=\"{path}V{HEIGHT}H{start:.1}z\"/><path class=\"line {class}\" d=\"{path}\"/>"
+            )
+        };
+        self.frame(
+            "Bandwidth in and out",
+            [rate(top), rate(top / 2.0)],
+            &[(0, "in"), (1, "out")].map(line).concat(),
+        )
+    }
+
+    pub(crate) fn builds(&self) -> String {
+        let steps = self.history.steps(self.window, 30, self.now);
+        let top = round_up(
+            steps.iter().map(|(_, step)| (step.built + step.failed) as f64).fold(4.0, f64::max),
+        );
+        let bar = |(end, step): &(Duration, Sample)| {
+            let (left, right) = (self.x(*end - step.at), self.x(*end));
+            let width = (0.7 * (right - left)).min(WIDTH / 20.0);
+            let x = (left + right - width) / 2.0;
+            let [built, failed] =
+                [step.built, step.failed].map(|count| HEIGHT * count as f64 / top);
+            let block = |class, y: f64, height: f64| {
+                format!(
+                    "<rect class=\"{class}\" x=\"{x:.1}\" y=\"{y:.1}\" width=\"{width:.1}\" height=\"{height:.1}\"/>"
+                )
+            };
+            let blocks =
+                block("in", HEIGHT - built, built) + &block("bad", HEIGHT - built - failed, failed);
+            format!("<g><title>{} built, {} failed</title>{blocks}</g>", step.built, step.failed)
+        };
+        let labels = [top, top / 2.0].map(|count| count.to_string());
+        self.frame(
+            "Tunnel builds that succeeded and failed",
+            labels,
+            &steps.iter().map(bar).collect::<String>(),
+        )
+    }
+
+    fn x(&self, at: Duration) -> f64 {
+        WIDTH * (1.0 - self.now.at.saturating_sub(at).div_duration_f64(self.window))
+    }
+
+    fn frame(&self, name: &str, [top, middle]: [String; 2], shapes: &str) -> String {
+        format!(
+            "<figure><div class=\"scale\"><span>{top}</span><span>{middle}</span><span>0</span></div>\
+             <svg viewBox=\"0 0 {WIDTH} {HEIGHT}\" preserveAspectRatio=\"none\" role=\"img\" aria-label=\"{name}\">\
+             <path class=\"grid\" d=\"M0 0H{WIDTH}M0 {}H{WIDTH}M0 {HEIGHT}H{WIDTH}\"/>{shapes}</svg>\
+             <figcaption><span>{} ago</span><span>now</span></figcaption></figure>",
+            HEIGHT / 2.0,
+            span(self.window)
+        )
+    }
+}
+
+/// The next figure that halves neatly.
+fn round_up(value: f64) -> f64 {
+    let power = 10_f64.powf(value.log10().floor());
+    [1.0, 2.0, 4.0, 6.0, 8.0]
+        .map(|step| step * power)
+        .into_iter()
+        .find(|top| *top >= value)
+        .unwrap_or(10.0 * power)
+}

@@ -1,0 +1,132 @@
+//! The answer to "is it working, and if not, what do I do?"
+
+use std::fmt;
+use std::time::Duration;
+
+use ramson_access::State;
+
+use crate::Status;
+use crate::status::Reachability;
+use crate::units::{count, span};
+
+/// A router that has no tunnels after this long is no longer merely starting.
+const PATIENCE: Duration = Duration::from_secs(180);
+/// In seconds. Peers refuse a clock that is a minute off.
+const NOTABLE_SKEW: u64 = 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Health {
+    pub condition: Condition,
+    /// One sentence.
+    pub summary: String,
+    /// What the operator could do, most pressing first.
+    pub advice: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Starting,
+    Working,
+    Failing,
+    Stopping,
+}
+
+impl Status {
+    pub fn health(&self) -> Health {
+        let (condition, summary, remedy) = self.verdict();
+        let advice = remedy.map(str::to_owned).into_iter().chain(self.remarks()).collect();
+        Health { condition, summary, advice }
+    }
+
+    pub(crate) fn has_wrong_clock(&self) -> bool {
+        self.clock_skew.unsigned_abs() > NOTABLE_SKEW
+    }
+
+    fn verdict(&self) -> (Condition, String, Option<&'static str>) {
+        if self.terms.draining {
+            let (tunnels, left) = (count(self.transit, "transit tunnel"), span(self.transit_left));
+            return (Condition::Stopping, format!("Waiting {left} for {tunnels} to end."), None);
+        }
+        if self.connected {
+            let summary = "The router has tunnels, and is ready for browsing and hosting.";
+            return (Condition::Working, summary.into(), None);
+        }
+        let (waiting, failure, remedy) = match (self.known, self.peers) {
+            (0, _) if !self.facts.can_reseed => {
+                let summary = "It knows no other router, and has nowhere to ask for some.";
+                let remedy = "Set reseed.urls or reseed.file, and restart it.";
+                return (Condition::Failing, summary.into(), Some(remedy));
+            }
+            (0, _) => (
+                "Waiting for a reseed, which brings the first list of routers.",
+                "No reseed has succeeded, so it knows no other router.",
+                "The log says why. Check this machine's connection and date. If the reseed hosts \
+                 are blocked where you are, set reseed.proxy or reseed.file.",
+            ),
+            (_, 0) => (
+                "Waiting for a first peer to answer.",
+                "No peer answers.",
+                "Check that this machine is online, that its firewall lets TCP and UDP out, and \
+                 that its clock is right.",
+            ),
+            _ => (
+                "Waiting for the first tunnels to be built.",
+                "It has peers, but no tunnels.",
+                "This often passes in a few minutes. If not, check the clock, and that \
+                 bandwidth.limit is not very low.",
+            ),
+        };
+        if self.total.at < PATIENCE {
+            (Condition::Starting, waiting.into(), None)
+        } else {
+            (Condition::Failing, failure.into(), Some(remedy))
+        }
+    }
+
+    fn remarks(&self) -> Vec<String> {
+        let mut remarks = Vec::new();
+        if self.has_wrong_clock() {
+            remarks.push(format!(
+                "This machine's clock is {}. Set it, or turn on time synchronisation.",
+                self.clock_text()
+            ));
+        }
+        for part in &self.parts {
+            if let State::Failed(why) = &part.state {
+                remarks.push(format!("The {} has failed: {why}.", part.label()));
+            }
+        }
+        if self.reachability() == Reachability::Firewalled {
+            remarks.push(format!(
+                "Peers cannot connect to this router. It works without that, but is faster and \
+                 helps the network more if you open port {} for TCP and UDP.",
+                self.facts.port
+            ));
+        }
+        // One in three is ordinary on the public network.
+        if self.connected && self.recent.failed >= 50 && self.recent.success() < Some(10) {
+            remarks.push(
+                "Few tunnel builds succeed. If this lasts, the line may be overloaded: set \
+                 bandwidth.limit a little below its speed."
+                    .into(),
+            );
+        }
+        remarks
+    }
+}
+
+impl Condition {
+    pub(crate) fn key(self) -> &'static str {
+        ["starting", "working", "failing", "stopping"][self as usize]
+    }
+
+    pub(crate) fn title(self) -> &'static str {
+        ["Starting", "Working", "Not working", "Stopping"][self as usize]
+    }
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}. {}", self.condition.title(), self.summary)
+    }
+}

@@ -1,0 +1,188 @@
+//! What a router shows its operator: the status, the web console, metrics and I2PControl.
+//!
+//! Internal to ramson: this API may change in any release.
+
+mod chart;
+mod guard;
+mod health;
+mod history;
+mod html;
+mod i2pcontrol;
+mod metrics;
+mod pages;
+mod server;
+mod status;
+#[cfg(test)]
+mod tests;
+pub mod units;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+pub use health::{Condition, Health};
+use history::History;
+pub use i2pcontrol::I2pControl;
+use parking_lot::Mutex;
+use ramson_access::State;
+use ramson_naming::Names;
+use ramson_node::Panel;
+pub use server::Console;
+pub use status::Status;
+use tokio::sync::{mpsc, oneshot};
+
+/// One router, as every interface for operators sees it.
+pub struct Desk {
+    pub panel: Arc<Panel>,
+    names: Arc<Names>,
+    parts: Box<dyn Fn() -> Vec<PartStatus> + Send + Sync>,
+    facts: Facts,
+    started: Instant,
+    history: Mutex<History>,
+    orders: OnceLock<mpsc::Sender<(Order, oneshot::Sender<Answer>)>>,
+}
+
+/// What is fixed for as long as the router runs.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Facts {
+    /// For peers.
+    pub port: u16,
+    pub can_reseed: bool,
+}
+
+/// What only the program that runs the router can do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Reload,
+    /// Once others' tunnels through us have ended.
+    Stop,
+    StopNow,
+    CancelStop,
+}
+
+/// What was done, or why not, for the operator to read.
+pub type Answer = Result<String, String>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PartKind {
+    Sam,
+    I2cp,
+    HttpProxy,
+    SocksProxy,
+    Console,
+    I2pControl,
+    Service,
+    Forward,
+}
+
+#[derive(Clone, Debug)]
+pub struct PartStatus {
+    pub kind: PartKind,
+    pub name: String,
+    /// Its local ports. SAM's second is the one for datagrams.
+    pub listen: Vec<SocketAddr>,
+    /// Its `.b32.i2p` address, if it has a key file.
+    pub address: Option<String>,
+    /// A service's server, a forward's destination or a proxy's outproxy.
+    pub target: Option<String>,
+    pub state: State,
+    /// Open connections, or for UDP, flows.
+    pub connections: usize,
+}
+
+impl Desk {
+    pub fn new(
+        panel: Arc<Panel>,
+        names: Arc<Names>,
+        facts: Facts,
+        parts: impl Fn() -> Vec<PartStatus> + Send + Sync + 'static,
+    ) -> Self {
+        let (started, parts) = (panel.clock.now().instant, Box::new(parts));
+        Self {
+            panel,
+            names,
+            parts,
+            facts,
+            started,
+            history: Mutex::default(),
+            orders: OnceLock::new(),
+        }
+    }
+
+    /// Keeps the history that rates and charts are drawn from.
+    pub async fn record(self: Arc<Self>) {
+        loop {
+            self.history.lock().add(self.sample());
+            tokio::time::sleep(history::INTERVAL).await;
+        }
+    }
+
+    /// Until this is called, orders are refused. Only the first caller gets any.
+    pub fn take_orders(&self) -> mpsc::Receiver<(Order, oneshot::Sender<Answer>)> {
+        let (sender, orders) = mpsc::channel(8);
+        self.orders.get_or_init(|| sender);
+        orders
+    }
+
+    pub async fn order(&self, order: Order) -> Answer {
+        const GONE: &str = "the router is stopping";
+        let orders = self.orders.get().ok_or("this router is run by another program")?;
+        let (reply, answer) = oneshot::channel();
+        orders.send((order, reply)).await.map_err(|_| GONE)?;
+        answer.await.map_err(|_| GONE)?
+    }
+
+    fn sample(&self) -> history::Sample {
+        let (bandwidth, builds) = (&self.panel.links.bandwidth, self.panel.census.builds());
+        history::Sample {
+            at: self.panel.clock.now().since(self.started),
+            received: bandwidth.inbound.total(),
+            sent: bandwidth.outbound.total(),
+            built: builds.built,
+            failed: builds.failed(),
+        }
+    }
+}
+
+impl Order {
+    const WORDS: [(Self, &str); 4] = [
+        (Self::Reload, "reload"),
+        (Self::Stop, "stop"),
+        (Self::StopNow, "stop-now"),
+        (Self::CancelStop, "cancel-stop"),
+    ];
+
+    /// What forms and the control socket call it.
+    pub fn word(self) -> &'static str {
+        Self::WORDS[self as usize].1
+    }
+
+    pub fn from_word(word: &str) -> Option<Self> {
+        Self::WORDS.into_iter().find(|(_, known)| *known == word).map(|(order, _)| order)
+    }
+}
+
+impl PartKind {
+    /// What JSON and metrics call it.
+    fn key(self) -> &'static str {
+        match self {
+            Self::Sam => "sam",
+            Self::I2cp => "i2cp",
+            Self::HttpProxy => "http_proxy",
+            Self::SocksProxy => "socks_proxy",
+            Self::Console => "console",
+            Self::I2pControl => "i2pcontrol",
+            Self::Service => "service",
+            Self::Forward => "forward",
+        }
+    }
+}
+
+impl PartStatus {
+    fn label(&self) -> String {
+        match self.kind {
+            PartKind::Service | PartKind::Forward => format!("{} {}", self.kind.key(), self.name),
+            _ => self.name.clone(),
+        }
+    }
+}

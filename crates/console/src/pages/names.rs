@@ -1,0 +1,66 @@
+//! The address book's page.
+
+use std::time::Duration;
+
+use ramson_naming::{Entry, FeedStatus, HostName, Source};
+
+use super::{MAX_ROWS, View, field};
+use crate::html::{badge, buttons, card, code, escape, heading, table};
+use crate::units::span;
+
+pub(super) fn names(view: &View<'_>) -> String {
+    let (book, now) = (&view.desk.names, view.desk.panel.clock.now().wall);
+    let (summary, wanted) = (book.summary(), field(view.query.as_bytes(), "q").unwrap_or_default());
+    let found = book.search(wanted.trim(), MAX_ROWS + 1);
+    let row = |(name, entry): &(HostName, Entry)| {
+        let source = match entry.source {
+            Source::Own => "hosts.txt",
+            Source::Accepted => "address helper",
+            Source::Subscribed => "subscription",
+            Source::Temporary => "this run only",
+        };
+        // No link: a browser without the proxy would ask DNS for the name.
+        [
+            format!("<b>{}</b>", escape(name.as_str())),
+            code(&entry.target.to_address()),
+            source.into(),
+        ]
+    };
+    let search = format!(
+        "<form action=\"/names\" role=\"search\"><input type=\"search\" name=\"q\" value=\"{}\" \
+         placeholder=\"Part of a name\" aria-label=\"Part of a name\"><button>Search</button></form>",
+        escape(&wanted)
+    );
+    let rows = table(
+        ["Name", "Address", "From"],
+        found.iter().take(MAX_ROWS).map(row),
+        "No name was found.",
+    );
+    let cut = if found.len() > MAX_ROWS { format!("The first {MAX_ROWS}") } else { String::new() };
+
+    let feed = |feed: &FeedStatus| {
+        let ago = |at| span(Duration::from_secs(now.since(at).as_secs())) + " ago";
+        let state = match &feed.problem {
+            _ if feed.fetching => badge("starting", "fetching"),
+            Some(why) => format!("{} <small>{}</small>", badge("failing", "failed"), escape(why)),
+            None if feed.checked.is_some() => badge("working", "current"),
+            None => badge("", "waiting"),
+        };
+        [code(&feed.url), feed.checked.map_or("never".into(), ago), state]
+    };
+    let mut feeds = table(
+        ["List", "Checked", "State"],
+        summary.feeds.iter().map(feed),
+        "None. <code>names.subscriptions</code> in the config lists them.",
+    );
+    if !summary.feeds.is_empty() {
+        feeds += &buttons(view.token, &[("refresh-names", "Check now")]);
+    }
+    let lead = format!(
+        "{} of your own, {} from address helpers and {} from subscriptions.",
+        summary.own, summary.accepted, summary.subscribed
+    );
+    heading("Names", &lead)
+        + &card("Address book", &cut, &(search + &rows))
+        + &card("Subscriptions", "", &feeds)
+}

@@ -1,0 +1,113 @@
+//! The first page.
+
+use super::{View, field};
+use crate::chart::Charts;
+use crate::history::{DAY, HOUR};
+use crate::html::{buttons, card, code, escape, tiles};
+use crate::units::{bytes, count, rate, span};
+use crate::{Condition, Order, PartKind};
+
+pub(super) fn overview(view: &View<'_>) -> String {
+    let status = view.status;
+    let success = status.recent.success().map_or("–".into(), |share| format!("{share}%"));
+    let transit = match status.terms.transit_room() {
+        0 => "taking no new ones".into(),
+        _ => "carried for others".into(),
+    };
+    let figures = tiles([
+        ("Peers", status.peers.to_string(), format!("of {} known", count(status.known, "router"))),
+        (
+            "Our tunnels",
+            status.own_tunnels().to_string(),
+            format!("for the router and {}", count(status.destinations, "client")),
+        ),
+        ("Transit tunnels", status.transit.to_string(), transit),
+        ("Build success", success, "in the last 10 minutes".into()),
+    ]);
+    [verdict(view), figures, charts(view), router(view)].concat()
+}
+
+fn verdict(view: &View<'_>) -> String {
+    let health = view.status.health();
+    let mark = match health.condition {
+        Condition::Working => "M6 12.5l4 4 8-9",
+        Condition::Failing => "M12 6v8M12 18v.01",
+        Condition::Starting | Condition::Stopping => "M12 6v6l4 3",
+    };
+    let proxy = view.status.parts.iter().find(|part| part.kind == PartKind::HttpProxy);
+    let next = proxy
+        .and_then(|proxy| proxy.listen.first())
+        .filter(|_| health.condition == Condition::Working);
+    let next = next.map(|at| {
+        format!(" To visit I2P sites, set your browser's HTTP proxy to {}.", code(&at.to_string()))
+    });
+    let advice: String =
+        health.advice.iter().map(|text| format!("<li>{}</li>", escape(text))).collect();
+    let advice =
+        if advice.is_empty() { advice } else { format!("<h2>What to do</h2><ul>{advice}</ul>") };
+    format!(
+        "<section class=\"card verdict {}\"><svg viewBox=\"0 0 24 24\" aria-hidden=\"true\"><path d=\"{mark}\"/></svg>\
+         <div><h1>{}</h1><p>{}{}</p>{advice}</div></section>\n",
+        health.condition.key(),
+        health.condition.title(),
+        escape(&health.summary),
+        next.unwrap_or_default()
+    )
+}
+
+fn charts(view: &View<'_>) -> String {
+    let (status, history) = (view.status, view.desk.history.lock());
+    let is_day = field(view.query.as_bytes(), "span").is_some_and(|span| span == "day");
+    let charts = Charts::new(&history, status.total, if is_day { DAY } else { HOUR });
+    let key = |class: &str, label: &str| format!("<span class=\"key {class}\">{label}</span>");
+    let [inbound, outbound] = status.rates.map(rate);
+    let rates = key("in", &format!("In {inbound}")) + &key("out", &format!("Out {outbound}"));
+    let switch = match is_day {
+        _ if status.total.at < HOUR => "",
+        true => "<p class=\"more\"><a href=\"/\">Show the last hour</a></p>",
+        false => "<p class=\"more\"><a href=\"/?span=day\">Show the last day</a></p>",
+    };
+    format!(
+        "<div class=\"pair\">{}{}</div>{switch}",
+        card("Bandwidth", &rates, &charts.bandwidth()),
+        card("Tunnel builds", &(key("in", "Built") + &key("bad", "Failed")), &charts.builds())
+    )
+}
+
+fn router(view: &View<'_>) -> String {
+    let status = view.status;
+    let [received, sent] =
+        [status.total.received, status.total.sent].map(|total| bytes(total as f64));
+    let addresses: Vec<_> = status.addresses.iter().map(|at| code(&at.to_string())).collect();
+    // A screenshot of this page should not give away whose router it is.
+    let identity = format!(
+        "<details><summary>Show</summary>{} {}</details>",
+        code(&status.hash.to_base64()),
+        addresses.join(" ")
+    );
+    let role = if status.caps.floodfill { ", floodfill" } else { "" };
+    let facts = [
+        ("Up for", span(status.total.at)),
+        ("Network", format!("{}{role}", status.reachability().key())),
+        ("Clock", status.clock_text()),
+        ("Traffic", format!("{received} in, {sent} out")),
+        ("Bandwidth limit", status.limit_text()),
+        ("Hash and address", identity),
+    ];
+    let facts =
+        facts.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat();
+    let commands = match status.terms.draining {
+        true => [(Order::CancelStop, "Keep running"), (Order::StopNow, "Stop at once")],
+        false => [(Order::Reload, "Reload the config"), (Order::Stop, "Stop gracefully")],
+    };
+    let commands = view
+        .desk
+        .orders
+        .get()
+        .map(|_| buttons(view.token, &commands.map(|(order, label)| (order.word(), label))));
+    card(
+        "This router",
+        "",
+        &format!("<dl class=\"facts\">{facts}</dl>{}", commands.unwrap_or_default()),
+    )
+}

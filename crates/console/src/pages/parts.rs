@@ -1,0 +1,83 @@
+//! The pages on client ports, services and forwards.
+
+use ramson_access::State;
+use ramson_tunnel::Direction::{Inbound, Outbound};
+use ramson_tunnel::pool::PoolReport;
+
+use super::{MAX_ROWS, View, extent};
+use crate::html::{badge, card, code, escape, heading, table};
+use crate::{PartKind, PartStatus};
+
+pub(super) fn clients(view: &View<'_>) -> String {
+    let parts = &view.status.parts;
+    let ports =
+        parts.iter().filter(|part| !matches!(part.kind, PartKind::Service | PartKind::Forward));
+    let port =
+        |part: &PartStatus| [name(part), listen(part), part.connections.to_string(), state(part)];
+    let ports =
+        table(["Port", "Listens on", "Connections", "State"], ports.map(port), "All are off.");
+
+    let pools = view.desk.panel.census.pools();
+    let destination = |pool: &PoolReport| {
+        let (address, counts) =
+            (pool.owner?.to_address(), [Inbound, Outbound].map(|way| pool.count(way)));
+        let ready = if counts.contains(&0) {
+            badge("starting", "no tunnels")
+        } else {
+            badge("working", "ready")
+        };
+        let hops = format!("{} in, {} out", pool.shapes[0].length, pool.shapes[1].length);
+        Some([code(&address), format!("{} in, {} out", counts[0], counts[1]), hops, ready])
+    };
+    let destinations = table(
+        ["Address", "Tunnels", "Hops", "State"],
+        pools.iter().filter_map(destination).take(MAX_ROWS),
+        "None yet. A proxy makes one at its first request, and a program when it opens a session.",
+    );
+    heading(
+        "Clients",
+        "Where browsers and programs connect, and the addresses that they have on I2P.",
+    ) + &card("Ports", "", &ports)
+        + &card("Destinations", &extent(view.status.destinations), &destinations)
+}
+
+pub(super) fn services(view: &View<'_>) -> String {
+    let of = |kind| view.status.parts.iter().filter(move |part| part.kind == kind);
+    let shown = |text: &Option<String>| text.as_deref().map(code).unwrap_or_default();
+    let row = |part: &PartStatus, at| {
+        [name(part), at, shown(&part.target), part.connections.to_string(), state(part)]
+    };
+    let services = table(
+        ["Name", "Address", "Server", "Connections", "State"],
+        of(PartKind::Service).map(|part| row(part, shown(&part.address))),
+        "None yet. To publish a local web server, add this to the config and reload:</p>\
+         <pre>[[service]]\nname = \"blog\"\nkind = \"http\"\ntarget = \"127.0.0.1:8080\"</pre><p>",
+    );
+    let forwards = table(
+        ["Name", "Listens on", "Leads to", "Connections", "State"],
+        of(PartKind::Forward).map(|part| row(part, listen(part))),
+        "None yet. A <code>[[forward]]</code> in the config makes a local port lead to an I2P address.",
+    );
+    heading("Services", "What you publish on I2P, and the local ports that lead into it.")
+        + &card("Published", "", &services)
+        + &card("Forwards", "", &forwards)
+}
+
+fn name(part: &PartStatus) -> String {
+    format!("<b>{}</b>", escape(&part.name))
+}
+
+fn listen(part: &PartStatus) -> String {
+    part.listen.first().map(|at| code(&at.to_string())).unwrap_or_default()
+}
+
+fn state(part: &PartStatus) -> String {
+    match &part.state {
+        State::Ready => badge("working", "ready"),
+        State::Idle => badge("", "idle"),
+        State::Building => badge("starting", "building"),
+        State::Failed(why) => {
+            format!("{} <small>{}</small>", badge("failing", "failed"), escape(why))
+        }
+    }
+}

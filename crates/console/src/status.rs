@@ -1,0 +1,229 @@
+//! A router's state at one moment, as text and as JSON.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ramson_access::State;
+use ramson_node::Terms;
+use ramson_structures::address::Style;
+use ramson_structures::{Caps, NetId, RouterHash};
+use ramson_tunnel::Direction::{Inbound, Outbound};
+use ramson_tunnel::pool::BuildCounts;
+use serde_json::{Value, json};
+
+use crate::history::{INTERVAL, Sample};
+use crate::units::{bytes, count, rate, span};
+use crate::{Desk, Facts, PartStatus};
+
+pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// What the share of builds that succeed is taken over: one lifetime of a tunnel.
+pub(crate) const RECENT: Duration = Duration::from_secs(600);
+
+pub struct Status {
+    pub(crate) hash: RouterHash,
+    pub(crate) net_id: NetId,
+    pub(crate) caps: Caps,
+    pub(crate) addresses: BTreeSet<SocketAddr>,
+    pub(crate) facts: Facts,
+    pub(crate) terms: Terms,
+    /// Whether the router has tunnels of its own each way.
+    pub(crate) connected: bool,
+    pub(crate) clock_skew: i64,
+    pub(crate) total: Sample,
+    pub(crate) rates: [f64; 2],
+    pub(crate) recent: Sample,
+    pub(crate) builds: BuildCounts,
+    /// Inbound and outbound.
+    pub(crate) exploratory: [usize; 2],
+    pub(crate) client: [usize; 2],
+    pub(crate) destinations: usize,
+    pub(crate) transit: usize,
+    pub(crate) transit_left: Duration,
+    pub(crate) known: usize,
+    pub(crate) ntcp2: usize,
+    pub(crate) ssu2: usize,
+    pub(crate) peers: usize,
+    pub(crate) parts: Vec<PartStatus>,
+    pub(crate) names: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reachability {
+    Reachable,
+    Testing,
+    Firewalled,
+    Hidden,
+}
+
+impl Desk {
+    pub fn status(&self) -> Status {
+        let (panel, total, names) = (&self.panel, self.sample(), self.names.summary());
+        let (info, links) = (panel.info.borrow().clone(), panel.links.list());
+        let (pools, transit) = (panel.census.pools(), panel.transit());
+        let [latest, recent] = [INTERVAL, RECENT].map(|time| self.history.lock().last(time, total));
+        let over = |style| links.iter().filter(|link| link.style == Some(style)).count();
+        let tunnels = |owned: bool| {
+            let pools = pools.iter().filter(|pool| pool.owner.is_some() == owned);
+            [Inbound, Outbound].map(|way| pools.clone().map(|pool| pool.count(way)).sum())
+        };
+        let now = panel.clock.now().instant;
+        Status {
+            hash: info.hash(),
+            net_id: info.net_id(),
+            caps: info.caps(),
+            addresses: info.all_addresses().iter().filter_map(|each| each.socket()).collect(),
+            facts: self.facts,
+            terms: panel.terms(),
+            connected: *panel.connected.borrow(),
+            clock_skew: panel.clock_skew(),
+            total,
+            rates: latest.rates(),
+            recent,
+            builds: panel.census.builds(),
+            exploratory: tunnels(false),
+            client: tunnels(true),
+            destinations: pools.iter().filter(|pool| pool.owner.is_some()).count(),
+            transit: transit.tunnels,
+            transit_left: transit.last_ends.unwrap_or(now).saturating_duration_since(now),
+            known: panel.routers.count(),
+            ntcp2: over(Style::Ntcp2),
+            ssu2: over(Style::Ssu2),
+            peers: links.len(),
+            parts: (self.parts)(),
+            names: names.own + names.accepted + names.subscribed,
+        }
+    }
+}
+
+impl Status {
+    pub fn to_json(&self) -> Value {
+        let health = self.health();
+        let pair =
+            |[inbound, outbound]: [usize; 2]| json!({ "inbound": inbound, "outbound": outbound });
+        let part = |part: &PartStatus| {
+            let (state, problem) = match &part.state {
+                State::Ready => ("ready", None),
+                State::Idle => ("idle", None),
+                State::Building => ("building", None),
+                State::Failed(why) => ("failed", Some(why)),
+            };
+            json!({
+                "kind": part.kind.key(), "name": part.name, "state": state, "problem": problem,
+                "listen": part.listen, "address": part.address, "target": part.target,
+                "connections": part.connections,
+            })
+        };
+        json!({
+            "state": health.condition.key(),
+            "summary": health.summary,
+            "advice": health.advice,
+            "version": VERSION,
+            "hash": self.hash.to_base64(),
+            "network": self.net_id.0,
+            "uptime_seconds": self.total.at.as_secs(),
+            "reachability": self.reachability().key(),
+            "port": self.facts.port,
+            "addresses": self.addresses,
+            "caps": self.caps.to_string(),
+            "clock_skew_seconds": self.clock_skew,
+            "bandwidth": {
+                "in_per_second": self.rates[0] as u64, "out_per_second": self.rates[1] as u64,
+                "received": self.total.received, "sent": self.total.sent,
+                "limit": self.terms.limit.map(|limit| limit.bytes_per_second),
+                "share": self.terms.limit.map(|limit| limit.transit_percent),
+            },
+            "peers": { "connected": self.peers, "ntcp2": self.ntcp2, "ssu2": self.ssu2, "known": self.known },
+            "tunnels": { "exploratory": pair(self.exploratory), "client": pair(self.client) },
+            "builds": { "built": self.builds.built, "rejected": self.builds.rejected, "timed_out": self.builds.timed_out },
+            "transit": { "tunnels": self.transit, "limit": self.terms.transit_room(), "seconds_left": self.transit_left.as_secs() },
+            "destinations": self.destinations,
+            "names": self.names,
+            "parts": self.parts.iter().map(part).collect::<Vec<_>>(),
+        })
+    }
+
+    pub(crate) fn reachability(&self) -> Reachability {
+        match self.caps.reachable {
+            _ if self.caps.hidden => Reachability::Hidden,
+            Some(true) => Reachability::Reachable,
+            Some(false) => Reachability::Firewalled,
+            None => Reachability::Testing,
+        }
+    }
+
+    pub(crate) fn own_tunnels(&self) -> usize {
+        self.exploratory.iter().chain(&self.client).sum()
+    }
+
+    pub(crate) fn limit_text(&self) -> String {
+        self.terms.limit.map_or("no limit".into(), |limit| {
+            let most = rate(limit.bytes_per_second as f64);
+            format!("{most} each way, {}% for transit", limit.transit_percent)
+        })
+    }
+
+    pub(crate) fn clock_text(&self) -> String {
+        let gap = span(Duration::from_secs(self.clock_skew.unsigned_abs()));
+        match self.clock_skew {
+            -2..=2 => "no skew seen".into(),
+            3.. => format!("{gap} behind peers"),
+            _ => format!("{gap} ahead of peers"),
+        }
+    }
+}
+
+impl Reachability {
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Reachable, Self::Testing, Self::Firewalled, Self::Hidden];
+
+    pub(crate) fn key(self) -> &'static str {
+        ["reachable", "testing", "firewalled", "hidden"][self as usize]
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let health = self.health();
+        writeln!(f, "{health}")?;
+        health.advice.iter().try_for_each(|advice| writeln!(f, "  - {advice}"))?;
+        let ([inbound, outbound], Self { peers, ntcp2, ssu2, known, .. }) =
+            (self.rates.map(rate), self);
+        let [received, sent] =
+            [self.total.received, self.total.sent].map(|total| bytes(total as f64));
+        let builds =
+            self.recent.success().map(|share| format!("; {share}% of recent builds succeeded"));
+        let rows = [
+            ("Router", self.hash.to_base64()),
+            ("Version", format!("{VERSION}, up {}", span(self.total.at))),
+            (
+                "Network",
+                format!(
+                    "{}, port {}, caps {}",
+                    self.reachability().key(),
+                    self.facts.port,
+                    self.caps
+                ),
+            ),
+            ("Clock", self.clock_text()),
+            ("Peers", format!("{peers} connected ({ntcp2} NTCP2, {ssu2} SSU2), {known} known")),
+            ("Tunnels", format!("{} of our own{}", self.own_tunnels(), builds.unwrap_or_default())),
+            ("Transit", format!("{} of at most {}", self.transit, self.terms.transit_limit)),
+            ("Traffic", format!("{inbound} in, {outbound} out; {received} and {sent} in all")),
+            ("Limit", self.limit_text()),
+        ];
+        writeln!(f)?;
+        rows.iter().try_for_each(|(name, value)| writeln!(f, "{name:<9}{value}"))?;
+        writeln!(f)?;
+        let width = self.parts.iter().map(|part| part.label().chars().count()).max().unwrap_or(0);
+        for part in &self.parts {
+            let place = part.listen.first().map(ToString::to_string).or(part.address.clone());
+            let open = (part.connections > 0)
+                .then(|| format!(", {}", count(part.connections, "connection")));
+            let (place, open) = (place.unwrap_or_default(), open.unwrap_or_default());
+            writeln!(f, "{:<width$}  {place:<15}  {}{open}", part.label(), part.state)?;
+        }
+        Ok(())
+    }
+}

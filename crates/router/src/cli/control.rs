@@ -1,0 +1,108 @@
+//! The socket in the data directory, over which commands reach a running router.
+//!
+//! A request is one word and a newline. The answer is `ok` or `error`, a newline, and text up to
+//! the end of the connection.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ramson_console::{Answer, Desk, Order};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use crate::state::Saver;
+
+const SOCKET: &str = "control.sock";
+pub(super) const STATUS: &str = "status";
+pub(super) const STATUS_JSON: &str = "status-json";
+const MAX_CLIENTS: usize = 16;
+const MAX_REQUEST_LEN: u64 = 64;
+const MAX_ANSWER_LEN: u64 = 16 << 20;
+const PATIENCE: Duration = Duration::from_secs(60);
+/// What fits in a socket's address on every system.
+const MAX_PATH_LEN: usize = 103;
+
+/// It keeps the data directory locked, so that it never removes a successor's socket.
+pub(super) struct Server {
+    saver: Arc<Saver>,
+    _task: JoinSet<()>,
+}
+
+impl Server {
+    pub(super) fn start(saver: Arc<Saver>, desk: Arc<Desk>) -> io::Result<Self> {
+        let (path, _folder) = socket_path(saver.dir.path())?;
+        // We hold the lock, so one that is there was left by a crash.
+        let _ = fs::remove_file(&path);
+        let listener = UnixListener::bind(&path)?;
+        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        let mut task = JoinSet::new();
+        task.spawn(accept(listener, desk));
+        Ok(Self { saver, _task: task })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(self.saver.dir.path().join(SOCKET));
+    }
+}
+
+async fn accept(listener: UnixListener, desk: Arc<Desk>) {
+    let mut clients = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(_) = clients.join_next() => {}
+            client = listener.accept(), if clients.len() < MAX_CLIENTS => match client {
+                Ok((stream, _)) => _ = clients.spawn(timeout(PATIENCE, answer(stream, desk.clone()))),
+                // The process is out of descriptors, which takes a while to pass.
+                Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
+            }
+        }
+    }
+}
+
+async fn answer(mut stream: UnixStream, desk: Arc<Desk>) -> io::Result<()> {
+    // The socket's mode says the same, but is set only a moment after it opens.
+    let is_allowed = [0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid());
+    let mut word = String::new();
+    BufReader::new((&mut stream).take(MAX_REQUEST_LEN)).read_line(&mut word).await?;
+    let answer = match (word.trim(), Order::from_word(word.trim())) {
+        _ if !is_allowed => Err("only root and the router's own user may do this".into()),
+        (STATUS, _) => Ok(desk.status().to_string()),
+        (STATUS_JSON, _) => Ok(format!("{:#}", desk.status().to_json())),
+        (_, Some(order)) => desk.order(order).await,
+        _ => Err("the running router does not know this command".into()),
+    };
+    let text = answer.map_or_else(|why| format!("error\n{why}"), |text| format!("ok\n{text}"));
+    stream.write_all(text.as_bytes()).await
+}
+
+/// Asks the router whose data directory is `dir`.
+pub(super) async fn ask(dir: &Path, word: &str) -> io::Result<Answer> {
+    let (path, _folder) = socket_path(dir)?;
+    let (mut stream, mut text) = (UnixStream::connect(path).await?, String::new());
+    stream.write_all(format!("{word}\n").as_bytes()).await?;
+    timeout(PATIENCE, stream.take(MAX_ANSWER_LEN).read_to_string(&mut text)).await??;
+    match text.split_once('\n') {
+        Some(("ok", text)) => Ok(Ok(text.into())),
+        Some((_, why)) => Ok(Err(why.into())),
+        None => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+}
+
+/// A path that is too long is shortened by way of its open folder, which Linux allows.
+fn socket_path(dir: &Path) -> io::Result<(PathBuf, Option<File>)> {
+    let path = dir.join(SOCKET);
+    if path.as_os_str().len() <= MAX_PATH_LEN || !cfg!(target_os = "linux") {
+        return Ok((path, None));
+    }
+    let folder = File::open(dir)?;
+    Ok((format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into(), Some(folder)))
+}

@@ -1,0 +1,148 @@
+//! `ramson run`: the router, and what stops it, reloads it and reports on it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ramson_console::{Answer, Condition, Desk, Health, Order};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{Level, error, info, warn};
+
+use super::notify::Notifier;
+use super::{ConfigFile, Result, control, start_logging, stop_signal};
+use crate::Router;
+use crate::config::LogLevel;
+
+/// How often the router's health is looked at: while something is awaited, and otherwise.
+const WAITING_PACE: Duration = Duration::from_secs(1);
+const USUAL_PACE: Duration = Duration::from_secs(15);
+
+struct Daemon<'a> {
+    router: Router,
+    desk: Arc<Desk>,
+    file: &'a ConfigFile,
+    notifier: Notifier,
+    /// What was last said of it.
+    health: Option<Health>,
+}
+
+pub(super) async fn run(file: &ConfigFile) -> Result {
+    let (mut hangup, mut stop) = (signal(SignalKind::hangup())?, std::pin::pin!(stop_signal()?));
+    let config = file.load()?;
+    start_logging(match config.file.log_level {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+    });
+    info!("ramson {} is starting", env!("CARGO_PKG_VERSION"));
+    let notifier = Notifier::from_env();
+    notifier.send("STATUS=Starting. Reading the data directory.");
+    let router = Router::start(config).await?;
+    let (desk, saver) =
+        router.desk().zip(router.saver.clone()).ok_or("the router has no data directory")?;
+    let mut orders = desk.take_orders();
+    let _control = control::Server::start(saver, desk.clone()).inspect_err(|error| {
+        warn!("there is no control socket, so only signals reach this router: {error}")
+    });
+    // The network may take minutes, or be down, and the boot must not wait for it.
+    notifier.send("READY=1");
+
+    let watchdog = notifier.watchdog();
+    let mut daemon = Daemon { router, desk, file, notifier, health: None };
+    while !daemon.has_drained() {
+        let pace = if daemon.report() == Condition::Working { USUAL_PACE } else { WAITING_PACE };
+        if watchdog.is_some() {
+            daemon.notifier.send("WATCHDOG=1");
+        }
+        tokio::select! {
+            () = &mut stop => break,
+            _ = hangup.recv() => drop(daemon.reload().await),
+            Some((order, reply)) = orders.recv() => {
+                // Whoever asked may have gone.
+                let _ = reply.send(daemon.obey(order).await);
+                if order == Order::StopNow || daemon.has_drained() {
+                    // The answer must leave before the console's port closes.
+                    tokio::time::sleep(Duration::from_millis(200)).await;
+                    break;
+                }
+            }
+            () = tokio::time::sleep(watchdog.map_or(pace, |most| most.min(pace))) => {}
+        }
+    }
+    info!("stopping");
+    drop(orders);
+    daemon.desk.panel.set_draining(true);
+    daemon.notifier.send("STOPPING=1\nSTATUS=Stopping.");
+    daemon.router.stop().await;
+    Ok(())
+}
+
+impl Daemon<'_> {
+    fn has_drained(&self) -> bool {
+        self.desk.panel.terms().draining && self.desk.panel.transit().tunnels == 0
+    }
+
+    /// Tells the log and systemd what has changed. It takes the locks that the router works
+    /// with, so a router that hangs misses its watchdog.
+    fn report(&mut self) -> Condition {
+        let health = self.desk.status().health();
+        let (condition, old) = (health.condition, self.health.replace(health.clone()));
+        if old.is_none_or(|old| old.summary != health.summary) {
+            self.notifier.send(&format!("STATUS={health}"));
+            match condition {
+                Condition::Failing => warn!("{health} {}", health.advice.join(" ")),
+                Condition::Starting | Condition::Working => info!("{health}"),
+                Condition::Stopping => {}
+            }
+        }
+        condition
+    }
+
+    async fn obey(&self, order: Order) -> Answer {
+        let panel = &self.desk.panel;
+        match order {
+            Order::Reload => self.reload().await,
+            Order::CancelStop if !panel.terms().draining => {
+                Err("the router is not stopping".into())
+            }
+            Order::CancelStop => {
+                panel.set_draining(false);
+                info!("the stop is called off");
+                Ok("The router keeps running.".into())
+            }
+            Order::Stop | Order::StopNow => {
+                panel.set_draining(true);
+                if order == Order::StopNow || self.has_drained() {
+                    return Ok("The router is stopping now.".into());
+                }
+                let waiting = self.desk.status().health().summary;
+                info!("taking no new transit tunnels. {waiting}");
+                Ok(format!(
+                    "The router takes no new transit tunnels. {waiting}\n\
+                     `ramson stop --now` stops it at once, and `ramson stop --cancel` keeps it running."
+                ))
+            }
+        }
+    }
+
+    async fn reload(&self) -> Answer {
+        self.notifier.reloading();
+        let result = async { self.router.reload(self.file.load()?).await }.await;
+        self.notifier.send("READY=1");
+        let reloaded = result.map_err(|problem| {
+            let text = format!("not reloaded, and nothing has changed: {problem}");
+            error!("{text}");
+            text
+        })?;
+        let changes = Some(reloaded.changes.join(", ")).filter(|changes| !changes.is_empty());
+        let changes = changes.as_deref().unwrap_or("nothing to change");
+        let mut text = format!("Reloaded: {changes}.");
+        if !reloaded.needs_restart.is_empty() {
+            let keys = reloaded.needs_restart.join(", ");
+            warn!("these take effect at the next start: {keys}");
+            text += &format!("\nThese take effect at the next start: {keys}.");
+        }
+        info!("reloaded: {changes}");
+        Ok(text)
+    }
+}

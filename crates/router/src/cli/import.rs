@@ -1,0 +1,60 @@
+//! `ramson import`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use super::remote::{SYSTEM_CONFIG, system_data_dir};
+use crate::import::{self, Places};
+use crate::{Config, Error};
+
+#[derive(Args)]
+pub(super) struct Import {
+    /// The other router's directory, such as /var/lib/i2pd, ~/.i2pd or ~/.i2p. It is only read
+    #[arg(value_name = "DIR")]
+    source: PathBuf,
+    /// Where i2pd.conf and tunnels.conf are, if not in DIR [default for /var/lib/i2pd: /etc/i2pd]
+    #[arg(long, value_name = "DIR")]
+    settings: Option<PathBuf>,
+    /// Import into the data directory of this config, which is not changed
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Import into this data directory
+    #[arg(long, value_name = "DIR", conflicts_with = "config")]
+    data_dir: Option<PathBuf>,
+    /// The config to write [default: imported.toml in the data directory]
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+impl Import {
+    /// Returns what to tell the user.
+    pub(super) fn run(self) -> Result<String, Error> {
+        let is_service = self.config.as_deref() == Some(Path::new(SYSTEM_CONFIG));
+        let home = match (self.data_dir, &self.config) {
+            (Some(dir), _) => dir,
+            _ if is_service => system_data_dir(),
+            (_, Some(file)) => Config::load(file)?.data_dir()?,
+            _ => Config::default().data_dir()?,
+        };
+        let home = std::path::absolute(&home).map_err(|error| Error::at(&home, error))?;
+        let output = self.output.unwrap_or(home.join("imported.toml"));
+        let report = import::run(&Places {
+            source: self.source,
+            settings: self.settings,
+            home,
+            output: output.clone(),
+        })?;
+        let output = output.display();
+        let start = match is_service {
+            true => format!(
+                "install -m 640 -g ramson {output} {SYSTEM_CONFIG}\n  systemctl enable --now ramson"
+            ),
+            false => format!("ramson run --config {output}"),
+        };
+        Ok(format!(
+            "{report}\nRead {output}. Then stop the old router for good, since two must never \
+             share an identity, and run:\n\n  {start}\n"
+        ))
+    }
+}

@@ -1,0 +1,61 @@
+//! Telling systemd how the router is doing, as sd_notify(3) describes.
+
+use std::env;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+use tracing::warn;
+
+/// It does nothing unless a service manager has asked to be told.
+pub(super) struct Notifier(Option<(UnixDatagram, SocketAddr)>);
+
+impl Notifier {
+    pub(super) fn from_env() -> Self {
+        let open = |name: &OsStr| {
+            let socket = UnixDatagram::unbound()?;
+            socket.set_write_timeout(Some(Duration::from_secs(1)))?;
+            io::Result::Ok((socket, address(name)?))
+        };
+        let opened = env::var_os("NOTIFY_SOCKET").map(|name| open(&name)).transpose();
+        Self(
+            opened
+                .inspect_err(|error| warn!("NOTIFY_SOCKET cannot be used: {error}"))
+                .ok()
+                .flatten(),
+        )
+    }
+
+    /// How often to send `WATCHDOG=1`, if at all.
+    pub(super) fn watchdog(&self) -> Option<Duration> {
+        let is_ours =
+            env::var("WATCHDOG_PID").ok().is_none_or(|id| id.parse() == Ok(std::process::id()));
+        let limit = Duration::from_micros(env::var("WATCHDOG_USEC").ok()?.parse().ok()?);
+        (is_ours && self.0.is_some() && !limit.is_zero()).then_some(limit / 3)
+    }
+
+    pub(super) fn send(&self, message: &str) {
+        if let Some((socket, address)) = &self.0 {
+            // The manager notices a message that is lost, and we could do nothing about it.
+            let _ = socket.send_to_addr(message.as_bytes(), address);
+        }
+    }
+
+    pub(super) fn reloading(&self) {
+        let now = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
+        self.send(&format!("RELOADING=1\nMONOTONIC_USEC={}", now.as_micros()));
+    }
+}
+
+fn address(name: &OsStr) -> io::Result<SocketAddr> {
+    match name.as_bytes() {
+        #[cfg(target_os = "linux")]
+        [b'@', rest @ ..] => {
+            <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(rest)
+        }
+        _ => SocketAddr::from_pathname(name),
+    }
+}

@@ -1,0 +1,150 @@
+//! `ramson status`, `reload` and `stop`.
+
+use std::io::{ErrorKind, IsTerminal, Write, stdout};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use ramson_console::Order;
+use serde_json::Value;
+
+use super::Result;
+use super::control::{STATUS, STATUS_JSON, ask};
+use crate::Config;
+
+/// Where the package puts the service's files.
+pub(super) const SYSTEM_CONFIG: &str = "/etc/ramson/ramson.toml";
+const SYSTEM_DATA: &str = "/var/lib/ramson";
+const POLL: Duration = Duration::from_millis(250);
+
+/// Which router is meant.
+#[derive(Args)]
+pub(super) struct Target {
+    /// The router's config [default: your own router if it runs, else the system's service]
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The router's data directory
+    #[arg(long, value_name = "DIR", conflicts_with = "config")]
+    data_dir: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Status {
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Stop {
+    #[command(flatten)]
+    target: Target,
+    /// Stop at once, which breaks the tunnels that it carries for others
+    #[arg(long)]
+    now: bool,
+    /// Call off a graceful stop
+    #[arg(long, conflicts_with = "now")]
+    cancel: bool,
+    /// Return without waiting for the router to stop
+    #[arg(long)]
+    no_wait: bool,
+}
+
+impl Target {
+    pub(super) async fn reload(&self) -> Result {
+        self.tell(Order::Reload.word()).await.map(drop)
+    }
+
+    /// Prints the answer, and returns the data directory of the router that gave it.
+    async fn tell(&self, word: &str) -> Result<PathBuf> {
+        let places = self.places()?;
+        for dir in &places {
+            let shown = dir.display();
+            match ask(dir, word).await {
+                Ok(answer) => {
+                    writeln!(stdout(), "{}", answer?.trim_end())?;
+                    return Ok(dir.clone());
+                }
+                Err(error) => match error.kind() {
+                    ErrorKind::NotFound | ErrorKind::ConnectionRefused => {}
+                    ErrorKind::PermissionDenied => {
+                        return Err(format!(
+                            "{shown} belongs to another user; try again with sudo"
+                        )
+                        .into());
+                    }
+                    _ => {
+                        return Err(
+                            format!("the router in {shown} does not answer: {error}").into()
+                        );
+                    }
+                },
+            }
+        }
+        let places: Vec<_> = places.iter().map(|dir| dir.display().to_string()).collect();
+        Err(format!(
+            "no router is running in {}; --config or --data-dir names another",
+            places.join(" or ")
+        )
+        .into())
+    }
+
+    fn places(&self) -> Result<Vec<PathBuf>> {
+        Ok(match (&self.data_dir, &self.config) {
+            (Some(dir), _) => vec![dir.clone()],
+            (_, Some(file)) if file == Path::new(SYSTEM_CONFIG) => vec![system_data_dir()],
+            (_, Some(file)) => vec![Config::load(file)?.data_dir()?],
+            _ => Config::default().data_dir().into_iter().chain([system_data_dir()]).collect(),
+        })
+    }
+}
+
+/// The service must be found even while its config is broken.
+pub(super) fn system_data_dir() -> PathBuf {
+    let config = Config::load(SYSTEM_CONFIG).ok().filter(|config| config.file.data_dir.is_some());
+    config.and_then(|config| config.data_dir().ok()).unwrap_or(SYSTEM_DATA.into())
+}
+
+impl Status {
+    pub(super) async fn run(&self) -> Result {
+        self.target.tell(if self.json { STATUS_JSON } else { STATUS }).await.map(drop)
+    }
+}
+
+impl Stop {
+    pub(super) async fn run(&self) -> Result {
+        let order = match (self.now, self.cancel) {
+            (true, _) => Order::StopNow,
+            (_, true) => Order::CancelStop,
+            _ => Order::Stop,
+        };
+        let dir = self.target.tell(order.word()).await?;
+        if self.cancel || self.no_wait {
+            return Ok(());
+        }
+        // On a terminal, each line of the countdown replaces the last.
+        let wipe = if stdout().is_terminal() { "\r\x1b[K" } else { "" };
+        loop {
+            match ask(&dir, STATUS_JSON).await {
+                Ok(answer) => {
+                    let status: Value = serde_json::from_str(&answer?)?;
+                    if status["state"] != "stopping" {
+                        return Err(format!("{wipe}the stop was called off").into());
+                    } else if !wipe.is_empty() && !self.now {
+                        write!(
+                            stdout(),
+                            "{wipe}{}",
+                            status["summary"].as_str().unwrap_or_default()
+                        )?;
+                        stdout().flush()?;
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error.into()),
+                Err(_) => return Ok(writeln!(stdout(), "{wipe}The router has stopped.")?),
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}

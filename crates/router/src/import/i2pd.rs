@@ -1,0 +1,246 @@
+//! Reading i2pd's directory.
+
+use std::path::Path;
+
+use ramson_destination::Target;
+use ramson_naming::HostName;
+use ramson_structures::{Destination, Read};
+use toml::Table;
+
+use super::draft::{number, socket};
+use super::properties::{self, Properties, items};
+use super::tunnel::{NO_IRC_FILTER, NO_TLS, Role, Tunnel};
+use super::{Haul, Report, files_in};
+use crate::state::{Kept, is_absent};
+use crate::{Error, text};
+
+const MAX_NAMES_LEN: usize = 32 << 20;
+/// They concern i2pd's process, and not the router.
+const OF_THE_PROCESS: [&str; 7] =
+    ["log", "daemon", "service", "pidfile", "datadir", "certsdir", "ipv4"];
+
+pub(super) fn read(source: &Path, settings: Option<&Path>) -> Result<Haul, Error> {
+    let mut haul = Haul::default();
+    // Debian's service is told on its command line to look there.
+    let packaged = (source == Path::new("/var/lib/i2pd")).then_some(Path::new("/etc/i2pd"));
+    let settings = settings.or(packaged.filter(|folder| folder.is_dir())).unwrap_or(source);
+    let mut conf = properties::read(&settings.join("i2pd.conf"), &mut haul.report)?;
+    if is_absent(&settings.join("i2pd.conf")) {
+        haul.report.leave("settings", "there is no i2pd.conf; --settings names its folder");
+    }
+    haul.router = kept(source, "the router's identity", &mut haul.report);
+    haul.ntcp2 = kept(source, "NTCP2's keys", &mut haul.report);
+    haul.ssu2 = kept(source, "SSU2's keys", &mut haul.report);
+
+    let mut files = vec![settings.join(conf.take("tunconf").as_deref().unwrap_or("tunnels.conf"))];
+    let folders = conf
+        .take("tunnelsdir")
+        .map_or(vec!["tunnels.d".into(), "tunnels.conf.d".into()], |dir| vec![dir]);
+    let mut folders: Vec<_> =
+        folders.iter().map(|name| super::resolve(&settings.join(name))).collect();
+    folders.dedup();
+    for folder in folders {
+        files.extend(files_in(&folder, ".conf")?);
+    }
+    read_network(&mut conf, source, &mut haul);
+    read_ports(&mut conf, &mut haul);
+    conf.take_all(&OF_THE_PROCESS);
+    haul.report.leave_keys("i2pd.conf", &conf.rest());
+    for file in files {
+        for (name, keys) in properties::read_sections(&file, &mut haul.report)? {
+            if !keys.is_empty() {
+                read_tunnel(&name, keys, source, &mut haul);
+            }
+        }
+    }
+    read_names(&source.join("addressbook"), &mut haul);
+    Ok(haul)
+}
+
+/// Our key files have i2pd's names and layouts.
+fn kept<T: Kept>(source: &Path, what: &str, report: &mut Report) -> Option<T> {
+    report.or_leave(what, T::read_foreign(&source.join(T::FILE))).flatten()
+}
+
+fn read_network(conf: &mut Properties, source: &Path, Haul { config, report, .. }: &mut Haul) {
+    config.set("network.id", conf.take("netid").map(number), report);
+    config.set(
+        "network.private",
+        conf.flag("reservedrange").filter(|checked| !checked).map(|_| true),
+        report,
+    );
+    config.set("network.hidden", conf.flag("trust.hidden").filter(|hidden| *hidden), report);
+    config.set("network.host", conf.take("host"), report);
+    config.set("network.bind", conf.take("address4"), report);
+    let port = conf.take("port").filter(|port| port != "0").map(number);
+    config.set("network.port", port.or_else(|| published_port(source).map(Into::into)), report);
+    for (ours, theirs) in [
+        ("network.port_mapping", "upnp.enabled"),
+        ("ntcp2.enabled", "ntcp2.enabled"),
+        ("ssu2.enabled", "ssu2.enabled"),
+        ("netdb.floodfill", "floodfill"),
+    ] {
+        config.set(ours, conf.flag(theirs), report);
+    }
+    config.set("transit.enabled", conf.flag("notransit").map(|off| !off), report);
+    config.set("transit.max_tunnels", conf.take("limits.transittunnels").map(number), report);
+    let limit = conf.take("bandwidth").map(|text| match &*text.to_ascii_uppercase() {
+        "L" => "32 KiB/s".into(),
+        "O" => "256 KiB/s".into(),
+        "P" => "2048 KiB/s".into(),
+        "X" => "unlimited".into(),
+        _ => text + " KiB/s",
+    });
+    config.set("bandwidth.limit", limit, report);
+    config.set("bandwidth.share", conf.take("share").map(number), report);
+    config.set(
+        "reseed.enabled",
+        conf.take("reseed.threshold").filter(|least| least == "0").map(|_| false),
+        report,
+    );
+    config.set("reseed.proxy", conf.take("reseed.proxy"), report);
+    for (ours, theirs) in
+        [("reseed.urls", "reseed.urls"), ("names.subscriptions", "addressbook.subscriptions")]
+    {
+        config.set(
+            ours,
+            conf.take(theirs).map(|list| items(&list).map(String::from).collect::<Vec<_>>()),
+            report,
+        );
+    }
+}
+
+/// i2pd keeps the port that it chose only in its RouterInfo.
+fn published_port(source: &Path) -> Option<i64> {
+    let info = crate::state::read_router_info(&source.join("router.info"))?;
+    info.all_addresses().iter().find_map(|address| Some(address.socket()?.port().into()))
+}
+
+fn read_ports(conf: &mut Properties, haul: &mut Haul) {
+    for (ours, theirs, usual) in
+        [("sam", "sam.", "7656"), ("i2cp", "i2cp.", "7654"), ("console", "http.", "7070")]
+    {
+        let (mut keys, mut table) = (conf.take_under(theirs), Table::new());
+        table.extend(keys.flag("enabled").map(|on| ("enabled".into(), on.into())));
+        table.extend(listen(&mut keys, usual).map(|at| ("listen".into(), at.into())));
+        let (password, _user) = (keys.take("pass"), keys.take("user"));
+        if keys.flag("auth") == Some(true) {
+            table.insert("password".into(), password.unwrap_or_default().into());
+        }
+        table.extend(keys.take("hostname").map(|name| ("hosts".into(), vec![name].into())));
+        if !table.is_empty() {
+            haul.report.or_leave(ours, haul.config.extend(ours, table));
+        }
+        haul.report.leave_keys(
+            format_args!("i2pd.conf, [{}]", theirs.trim_end_matches('.')),
+            &keys.rest(),
+        );
+    }
+    for (role, theirs, usual) in
+        [(Role::HttpProxy, "httpproxy", "4444"), (Role::SocksProxy, "socksproxy", "4447")]
+    {
+        let (mut keys, mut proxy) =
+            (conf.take_under(&format!("{theirs}.")), Tunnel::new(theirs, role));
+        if keys.is_empty() {
+            continue;
+        }
+        proxy.set("enabled", keys.flag("enabled"));
+        proxy.set("listen", listen(&mut keys, usual));
+        if role == Role::HttpProxy {
+            proxy.set_first("outproxy", keys.take("outproxy"));
+        }
+        proxy.take_options(&mut keys);
+        haul.report.leave_keys(format_args!("i2pd.conf, [{theirs}]"), &keys.rest());
+        haul.tunnels.push(proxy);
+    }
+}
+
+fn listen(keys: &mut Properties, usual_port: &str) -> Option<String> {
+    let (host, port) = (keys.take("address"), keys.take("port"));
+    (host.is_some() || port.is_some()).then(|| socket(host, port.as_deref().unwrap_or(usual_port)))
+}
+
+fn read_tunnel(name: &str, mut keys: Properties, source: &Path, haul: &mut Haul) {
+    let (kind, label) =
+        (keys.take("type").unwrap_or_default().to_ascii_lowercase(), format!("tunnel {name}"));
+    let (role, ours) = match &*kind {
+        "server" | "irc" => (Role::Service, Some("tcp")),
+        "http" => (Role::Service, Some("http")),
+        "udpserver" => (Role::Service, Some("udp")),
+        "client" => (Role::Forward, Some("tcp")),
+        "udpclient" => (Role::Forward, Some("udp")),
+        "httpproxy" => (Role::HttpProxy, None),
+        "socks" => (Role::SocksProxy, None),
+        _ => {
+            return haul.report.leave(label, format_args!("ramson has no tunnel of type {kind:?}"));
+        }
+    };
+    let Some(port) = keys.take("port") else { return haul.report.leave(label, "it has no port") };
+    let mut tunnel = Tunnel::new(name, role);
+    tunnel.set("kind", ours);
+    tunnel.keys = keys
+        .take("keys")
+        .filter(|file| !file.starts_with("transient"))
+        .map(|file| source.join(file));
+    if role == Role::Service {
+        tunnel.set("target", Some(socket(keys.take("host"), &port)));
+        tunnel.set("host", keys.take("hostoverride").filter(|_| kind == "http"));
+        // The first to use some keys also takes every port that no other has.
+        let is_shared = haul.tunnels.iter().any(|other| {
+            other.role == role
+                && other.keys == tunnel.keys
+                && (other.entry["kind"] == "udp".into()) == (kind == "udpserver")
+        });
+        let inport = keys.take("inport").filter(|port| port != "0").unwrap_or(port);
+        tunnel.set("port", is_shared.then(|| number(inport)));
+        let address = |entry: &str| entry.trim_end_matches(".b32.i2p").to_owned() + ".b32.i2p";
+        let allowed = keys.take("accesslist").or(keys.take("whitelist"));
+        tunnel.set("allow", allowed.map(|list| items(&list).map(address).collect::<Vec<_>>()));
+        tunnel.hold_back(kind == "irc", NO_IRC_FILTER);
+        tunnel.hold_back(keys.flag("ssl") == Some(true), NO_TLS);
+    } else {
+        tunnel.set("listen", Some(socket(keys.take("address"), &port)));
+        tunnel.set("port", keys.take("destinationport").filter(|port| port != "0").map(number));
+        let list = if role == Role::Forward { "destination" } else { "outproxy" };
+        if role != Role::SocksProxy && tunnel.set_first(list, keys.take(list)) {
+            haul.report.leave(&label, format_args!("only its first {list} is used"));
+        }
+    }
+    tunnel.take_options(&mut keys);
+    haul.report.leave_keys(label, &keys.rest());
+    haul.tunnels.push(tunnel);
+}
+
+/// Each list has lines of `name,base32`. Whole destinations are in files of their own.
+fn read_names(folder: &Path, haul: &mut Haul) {
+    for (file, is_own) in [("local.csv", true), ("addresses.csv", false)] {
+        let path = folder.join(file);
+        let text = (!is_absent(&path))
+            .then(|| haul.report.or_leave(file, text::read_lossy(&path, MAX_NAMES_LEN)));
+        let (text, mut bad) = (text.flatten().unwrap_or_default(), 0);
+        for line in text.lines().filter(|line| !line.trim().is_empty()) {
+            match read_name(line, folder) {
+                Some(entry) if !is_own => haul.subscribed_names.push(entry),
+                Some(entry) => haul.own_names.push(entry),
+                None => bad += 1,
+            }
+        }
+        if bad > 0 {
+            haul.report
+                .leave(file, format_args!("{bad} of its lines hold no valid name and address"));
+        }
+    }
+}
+
+fn read_name(line: &str, folder: &Path) -> Option<(HostName, Target)> {
+    let (name, address) = line.split_once(',')?;
+    let target = Target::literal(&format!("{}.b32.i2p", address.trim())).ok()?;
+    let whole = target.hash().ok().and_then(|hash| {
+        let address = hash.to_address();
+        let file = format!("b{}/{}.b32", &address[..1], address.trim_end_matches(".b32.i2p"));
+        Destination::parse(&text::read_bytes(&folder.join(file), 4096).ok()?)
+            .ok()
+            .filter(|whole| whole.hash() == hash)
+    });
+    Some((HostName::private(name.trim()).ok()?, whole.map_or(target, Target::Whole)))
+}

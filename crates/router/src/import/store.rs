@@ -1,0 +1,307 @@
+//! Writing what was found into our data directory. No file that is there is replaced.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fs;
+use std::os::unix::fs::{MetadataExt, lchown};
+use std::path::{Path, PathBuf};
+
+use ramson_base::Clock;
+use ramson_console::units::count;
+use ramson_destination::Target;
+use ramson_naming::HostName;
+use ramson_structures::DestHash;
+use toml::{Table, Value};
+use zeroize::Zeroizing;
+
+use super::draft::{Draft, check_entry};
+use super::tunnel::{Role, Tunnel};
+use super::{Haul, Places, Report};
+use crate::state::{self, Care, DataDir, Kept, NetDb};
+use crate::{Config, Error, text};
+
+const MAX_NAME_CHARS: usize = 24;
+
+struct Store {
+    dir: DataDir,
+    config: Draft,
+    report: Report,
+    /// The names given out, in lower case.
+    names: HashSet<String>,
+    /// For each destination, its key file and the options of its first user.
+    identities: BTreeMap<DestHash, (PathBuf, Option<Value>)>,
+    written: Vec<PathBuf>,
+}
+
+pub(super) fn write(haul: Haul, source: &Path, places: &Places) -> Result<Report, Error> {
+    let Haul {
+        router,
+        ntcp2,
+        ssu2,
+        config,
+        mut tunnels,
+        mut own_names,
+        mut subscribed_names,
+        report,
+    } = haul;
+    let home =
+        places.home.to_str().ok_or_else(|| Error::at(&places.home, "its name is not UTF-8"))?;
+    if !state::is_absent(&places.output) {
+        return Err(Error::at(
+            &places.output,
+            "it exists already; move it away, or name another with --output",
+        ));
+    }
+    let dir = DataDir::open(places.home.clone())?;
+    let written = ["lock", "format"].map(|name| dir.path().join(name)).into();
+    let mut store =
+        Store { dir, config, report, names: HashSet::new(), identities: BTreeMap::new(), written };
+
+    match router {
+        Some(keys) if store.keep(Some(&keys))? => {
+            store.report.carried.push(format!("router identity {}", keys.hash().to_base64()));
+            // They go only with their identity, since they would tie another to it.
+            store.keep(ntcp2.as_ref())?;
+            store.keep(ssu2.as_ref())?;
+        }
+        Some(_) => {}
+        None => store.report.leave("the router's identity", "ramson will make a new one"),
+    }
+    store.copy_routers(source)?;
+    // A subscription could not have brought these.
+    own_names.extend(subscribed_names.extract_if(.., |(name, target)| {
+        HostName::public(name.as_str()).is_err() || !matches!(target, Target::Whole(_))
+    }));
+    store.write_names("hosts.txt", "of your own", own_names)?;
+    store.write_names("names/subscribed.txt", "from subscriptions", subscribed_names)?;
+    // Where keys are shared, services have the first claim, and then what runs.
+    tunnels.sort_by_key(|tunnel| (tunnel.role, tunnel.entry.get("enabled") == Some(&false.into())));
+    for tunnel in tunnels {
+        let label = format!("tunnel {}", tunnel.name);
+        let added = match tunnel.role {
+            Role::Service | Role::Forward => store.add_entry(tunnel),
+            Role::HttpProxy | Role::SocksProxy => store.add_proxy(tunnel),
+        };
+        store.report.or_leave(&label, added);
+    }
+
+    let toml = Zeroizing::new(std::mem::take(&mut store.config).into_text(home));
+    state::write(
+        &std::path::absolute(&places.output).unwrap_or(places.output.clone()),
+        toml.as_bytes(),
+        Care::Precious,
+    )?;
+    store.written.push(places.output.clone());
+    store.hand_over()?;
+    if let Err(problem) = Config::parse(&toml).and_then(|config| config.check()) {
+        store.report.leave("the config needs an edit before it runs", problem);
+    }
+    Ok(store.report)
+}
+
+impl Store {
+    /// True if the file now has these bytes.
+    fn put(&mut self, name: impl AsRef<Path>, bytes: &[u8], care: Care) -> Result<bool, Error> {
+        let path = self.dir.path().join(name);
+        if !state::is_absent(&path) {
+            return Ok(text::read_bytes(&path, bytes.len()).is_ok_and(|ours| *ours == bytes));
+        }
+        state::write(&path, bytes, care)?;
+        self.written.push(path);
+        Ok(true)
+    }
+
+    fn keep<T: Kept>(&mut self, keys: Option<&T>) -> Result<bool, Error> {
+        let kept =
+            keys.map_or(Ok(true), |keys| self.put(T::FILE, &keys.encode(), Care::Precious))?;
+        if !kept {
+            self.report.leave(
+                T::FILE,
+                "ramson has its own already; to take the other, remove ours and import again",
+            );
+        }
+        Ok(kept)
+    }
+
+    fn copy_routers(&mut self, source: &Path) -> Result<(), Error> {
+        let (mut copied, mut bad) = (0, 0);
+        for path in NetDb::files(source) {
+            match state::read_router_info(&path) {
+                Some(info) => {
+                    self.put(NetDb::file_of(info.hash()), info.as_bytes(), Care::Cache)?;
+                    copied += 1;
+                }
+                None => bad += 1,
+            }
+        }
+        self.report.carried.push(count(copied, "known router"));
+        if bad > 0 {
+            self.report
+                .leave(count(bad, "known router"), "unreadable, damaged or of an obsolete type");
+        }
+        Ok(())
+    }
+
+    fn write_names(
+        &mut self,
+        file: &str,
+        whose: &str,
+        names: Vec<(HostName, Target)>,
+    ) -> Result<(), Error> {
+        let names: BTreeMap<_, _> = names.into_iter().rev().collect();
+        if names.is_empty() {
+            return Ok(());
+        }
+        let text: String = names
+            .iter()
+            .map(|(name, target)| format!("{}={}\n", name.as_str(), target.to_text()))
+            .collect();
+        let (what, aside) =
+            (format!("{} {whose}", count(names.len(), "name")), format!("{file}.imported"));
+        if self.put(file, text.as_bytes(), Care::Precious)? {
+            self.report.carried.push(what);
+        } else if self.put(&aside, text.as_bytes(), Care::Precious)? {
+            self.report.leave(
+                what,
+                format_args!("ramson has a {file} already; add those you want from {aside}"),
+            );
+        } else {
+            self.report.leave(what, format_args!("ramson has both a {file} and a {aside} already"));
+        }
+        Ok(())
+    }
+
+    fn add_proxy(&mut self, mut tunnel: Tunnel) -> Result<(), String> {
+        let section = tunnel.role.section();
+        if self.config.has(section) {
+            return Err(format!("ramson has only one [{section}]"));
+        }
+        if tunnel.keys.is_some() {
+            self.report.leave(
+                format_args!("the keys of {}", tunnel.name),
+                "a proxy's address never lasts",
+            );
+        }
+        self.hold_back(&mut tunnel);
+        self.config.extend(section, tunnel.entry)?;
+        self.report.carried.push(format!("{} as [{section}]", tunnel.name));
+        Ok(())
+    }
+
+    fn add_entry(&mut self, mut tunnel: Tunnel) -> Result<(), String> {
+        let (section, is_service) = (tunnel.role.section(), tunnel.role == Role::Service);
+        let keys = match &tunnel.keys {
+            Some(path) if state::is_absent(path) => {
+                self.report.leave(
+                    format_args!("the keys of {}", tunnel.name),
+                    format_args!("there is no {}, so it gets a new address", path.display()),
+                );
+                None
+            }
+            Some(path) => {
+                Some(state::read_destination_keys(path).map_err(|error| error.to_string())?)
+            }
+            None => None,
+        };
+        let keys = keys.filter(|keys| {
+            let is_taken = !is_service && self.identities.contains_key(&keys.destination().hash());
+            if is_taken {
+                self.report.leave(
+                    format_args!("the keys of {}", tunnel.name),
+                    "another tunnel has them, and a forward cannot share",
+                );
+            }
+            !is_taken
+        });
+        let bytes = keys.as_ref().map(|keys| keys.to_bytes());
+        let name = self.free_name(&tunnel.name, section, bytes.as_ref().map(|bytes| &bytes[..]));
+        tunnel.set("name", Some(&*name));
+        // An entry that is off is not checked, and this one may be turned on later.
+        let enabled = tunnel.entry.remove("enabled");
+        check_entry(section, &tunnel.entry)?;
+
+        let mut address = String::new();
+        if let Some((keys, bytes)) = keys.zip(bytes) {
+            let own = self.key_file(section, &name);
+            let first = (own.clone(), tunnel.entry.get("options").cloned());
+            let (path, options) =
+                self.identities.entry(keys.destination().hash()).or_insert(first).clone();
+            self.put(&path, &bytes, Care::Precious).map_err(|error| error.to_string())?;
+            tunnel.set("keys", path.to_str().filter(|_| path != own || !is_service));
+            share_options(&mut tunnel.entry, options);
+            address = format!(
+                " at {}",
+                address_of(&keys, &tunnel.entry).unwrap_or(keys.destination().hash().to_address())
+            );
+        }
+        tunnel.set("enabled", enabled);
+        self.hold_back(&mut tunnel);
+        let off = if tunnel.entry.contains_key("enabled") { " (off)" } else { "" };
+        self.report.carried.push(format!("{section} {name}{address}{off}"));
+        self.config.push(section, tunnel.entry);
+        Ok(())
+    }
+
+    fn hold_back(&mut self, tunnel: &mut Tunnel) {
+        if let Some(why) = tunnel.held_back {
+            tunnel.set("enabled", Some(false));
+            self.report.leave(format_args!("tunnel {} is turned off", tunnel.name), why);
+        }
+    }
+
+    fn key_file(&self, section: &str, name: &str) -> PathBuf {
+        self.dir.path().join(format!("{section}s/{name}.dat"))
+    }
+
+    /// A name like `wanted` that can be a file's, and under which no other keys are kept.
+    fn free_name(&mut self, wanted: &str, section: &str, keys: Option<&[u8]>) -> String {
+        let words = wanted
+            .split(|char: char| !char.is_alphanumeric() && char != '_')
+            .filter(|word| !word.is_empty());
+        let stem: String =
+            words.collect::<Vec<_>>().join("-").chars().take(MAX_NAME_CHARS).collect();
+        let stem = if stem.is_empty() { section.into() } else { stem };
+        let mut name = stem.clone();
+        for number in 2.. {
+            let path = self.key_file(section, &name);
+            let is_same =
+                || text::read_bytes(&path, 4096).is_ok_and(|ours| Some(&ours[..]) == keys);
+            if (state::is_absent(&path) || is_same())
+                && self.names.insert(format!("{section}/{}", name.to_lowercase()))
+            {
+                break;
+            }
+            name = format!("{stem}-{number}");
+        }
+        name
+    }
+
+    /// When root imports for the service, the new files must be the service's own.
+    fn hand_over(&self) -> Result<(), Error> {
+        let home = self.dir.path();
+        let owner = fs::metadata(home).map_err(|error| Error::at(home, error))?;
+        if !rustix::process::geteuid().is_root() {
+            return Ok(());
+        }
+        let paths = self
+            .written
+            .iter()
+            .flat_map(|path| path.ancestors().take_while(|path| path.starts_with(home)));
+        paths.collect::<HashSet<_>>().into_iter().try_for_each(|path| {
+            lchown(path, Some(owner.uid()), Some(owner.gid()))
+                .map_err(|error| Error::at(path, error))
+        })
+    }
+}
+
+/// Tunnels with the same keys have one destination, which the first of them shapes.
+fn share_options(entry: &mut Table, first: Option<Value>) {
+    entry.remove("options");
+    entry.extend(first.map(|options| ("options".into(), options)));
+}
+
+/// With an encrypted LeaseSet, the address depends on the options.
+fn address_of(keys: &ramson_structures::DestinationKeys, entry: &Table) -> Option<String> {
+    let service: crate::config::hosting::Service = entry.clone().try_into().ok()?;
+    let (options, now) = (service.profile().ok()?.options, Clock::system().now().wall);
+    Some(Target::of(keys, &options, now, crate::router::os_rng().ok()?).ok()?.to_address())
+}

@@ -1,0 +1,155 @@
+//! The console, I2PControl, and the proxies' passwords.
+
+use std::io::{Read, Write};
+
+use ramson_tests::process::wait_for;
+use ramson_tests::web::{Message, Site};
+use serde_json::{Value, json};
+
+use crate::home::{Home, service};
+
+const CONSOLE: &str = "console.listen = '127.0.0.1:0'\n";
+const HOST: &str = "Host: localhost\r\n";
+/// `a:right` and `a:wrong`.
+const RIGHT: &str = "Authorization: Basic YTpyaWdodA==\r\n";
+const WRONG: &str = "Authorization: Basic YTp3cm9uZw==\r\n";
+
+fn post(home: &Home, part: &str, headers: &str, body: &str) -> Message {
+    let head = format!("POST /command HTTP/1.1\r\n{HOST}{headers}Content-Length: {}", body.len());
+    home.dial(part).request(&format!("{head}\r\n\r\n{body}"))
+}
+
+#[test]
+fn a_foreign_host_and_a_command_without_its_token_are_refused_and_the_setting_is_named() {
+    let home =
+        Home::start(&format!("{CONSOLE}names.subscriptions = ['http://none.i2p/hosts.txt']"));
+    let get = |path, headers: &str| home.dial("console").get(path, headers);
+    let is_refused =
+        |answer: Message| answer.word() == "403" && answer.text().contains("console.hosts");
+    for path in ["/", "/metrics", "/status.json", "/health"] {
+        assert!(is_refused(get(path, "Host: pi.lan:7070\r\n")), "{path}");
+    }
+    let page = wait_for("feed", 60, || {
+        get("/names", HOST)
+            .text()
+            .split_once("name=\"token\" value=\"")
+            .map(|(_, rest)| rest.to_owned())
+    });
+    let form = format!("do=refresh-names&token={}", &page[..32]);
+    for (headers, form) in [
+        ("", "do=refresh-names"),
+        ("", "do=refresh-names&token=guess"),
+        ("Origin: http://site.i2p\r\n", &form),
+        ("Origin: null\r\n", &form),
+        ("Sec-Fetch-Site: same-site\r\n", &form),
+    ] {
+        assert!(is_refused(post(&home, "console", headers, form)), "{headers} {form}");
+    }
+    assert_eq!(post(&home, "console", "Origin: http://localhost\r\n", &form).word(), "303");
+
+    home.reload(&format!("{CONSOLE}console.hosts = ['pi.lan']\nconsole.password = 'right'"))
+        .unwrap();
+    let with =
+        |login: &str| get("/metrics", &format!("Host: pi.lan:7070\r\n{login}")).word().to_owned();
+    assert_eq!(["", WRONG, RIGHT].map(with), ["401", "401", "200"]);
+    wait_for("health", 60, || (get("/health", HOST).word() == "200").then_some(()));
+}
+
+#[test]
+fn pages_show_what_runs_as_text_and_metrics_name_nobody() {
+    let home = Home::start(&(CONSOLE.to_owned() + &service("<i>blog", "http", &Site::start(""))));
+    let (address, get) = (home.published("<i>blog"), |path| home.dial("console").get(path, HOST));
+    assert!(get("/services").text().contains(&address));
+    for path in ["/services", "/tunnels", "/names?q=%22%3E%3Ci%3Eblog"] {
+        let page = get(path);
+        assert!(page.text().contains("&lt;i&gt;blog") && !page.text().contains("<i>"), "{path}");
+    }
+    let status: Value = serde_json::from_str(get("/status.json").text()).unwrap();
+    for figure in [
+        "/peers/connected",
+        "/peers/ntcp2",
+        "/builds/built",
+        "/tunnels/client/inbound",
+        "/bandwidth/sent",
+    ] {
+        assert!(status.pointer(figure).unwrap().as_u64() > Some(0), "{figure}: {status}");
+    }
+    let metrics = get("/metrics");
+    assert!(![&address[..8], "blog", "127.0"].iter().any(|name| metrics.text().contains(name)));
+    assert_eq!(get("/nothing").word(), "404");
+}
+
+#[test]
+fn i2pcontrol_answers_only_those_who_log_in() {
+    let home =
+        Home::start("i2pcontrol = { enabled = true, listen = '127.0.0.1:0', password = 'right' }");
+    let send = |headers, body: &str| {
+        serde_json::from_str::<Value>(post(&home, "I2PControl", headers, body).text()).unwrap()
+    };
+    let request = |method, params| {
+        json!({ "id": 7, "jsonrpc": "2.0", "method": method, "params": params }).to_string()
+    };
+    let call = |method, params: Value| send("", &request(method, params));
+    let login = json!({ "API": 1, "Password": "right" });
+    let token = call("Authenticate", login.clone())["result"]["Token"].clone();
+    for (answer, code) in [
+        (send("", "{"), -32700),
+        (send("Origin: http://site.i2p\r\n", &request("Authenticate", login)), -32600),
+        (call("Authenticate", json!({ "API": 1, "Password": "wrong" })), -32001),
+        (call("Authenticate", json!({ "Password": "right" })), -32005),
+        (call("Authenticate", json!({ "API": 2, "Password": "right" })), -32006),
+        (call("Echo", json!({ "Echo": "a" })), -32002),
+        (call("Echo", json!({ "Echo": "a", "Token": "guess" })), -32003),
+        (call("Dance", json!({ "Token": token })), -32601),
+        (call("NetworkSetting", json!({ "Token": token, "i2p.router.net.bw.in": "9" })), -32602),
+    ] {
+        assert_eq!(answer["error"]["code"], code, "{answer}");
+    }
+    let echo = call("Echo", json!({ "Echo": "a", "Token": token }));
+    assert_eq!(echo, json!({ "jsonrpc": "2.0", "id": 7, "result": { "Result": "a" } }));
+    let info = call(
+        "RouterInfo",
+        json!({ "Token": token, "i2p.router.netdb.knownpeers": null, "i2p.router.net.status": "" }),
+    );
+    assert_eq!(
+        info["result"],
+        json!({ "i2p.router.netdb.knownpeers": 5, "i2p.router.net.status": 0 })
+    );
+    assert!(call("GetRate", json!({ "Token": token, "Stat": "bw.sendRate", "Period": 60_000 }))["result"]["Result"].is_f64());
+}
+
+#[test]
+fn a_proxy_with_users_lets_only_them_through_and_tells_no_site_their_password() {
+    let site = Site::start("page");
+    let home = Home::start(&format!(
+        "http_proxy.users.a = 'right'\nsocks_proxy.users.a = 'right'\n{}",
+        service("blog", "http", &site)
+    ));
+    let address = home.published("blog");
+    let get = |login: &str| {
+        home.browser().get(&format!("http://{address}/"), &login.replace("Auth", "Proxy-Auth"))
+    };
+    assert!(
+        ["", WRONG]
+            .map(get)
+            .iter()
+            .all(|answer| answer.word() == "407" && answer.header("proxy-authenticate").is_some())
+    );
+    assert_eq!(
+        home.browser().request(&format!("CONNECT {address}:80 HTTP/1.1\r\n\r\n")).word(),
+        "407"
+    );
+    wait_for("page", 60, || (get(RIGHT).text() == "page").then_some(()));
+    assert!(!site.last().head.contains("Basic"));
+
+    for (sent, expected) in [
+        (&b"\x05\x01\x00"[..], &[5, 0xff][..]),
+        (b"\x04\x01\0\x50\0\0\0\x01a\0demo.i2p\0", &[0, 91]),
+        (b"\x05\x02\x00\x02\x01\x01a\x05wrong", &[5, 2, 1, 1]),
+        (b"\x05\x02\x00\x02\x01\x01a\x05right", &[5, 2, 1, 0]),
+    ] {
+        let (mut socket, mut answer) = (home.dial("SOCKS proxy").0, vec![0; expected.len()]);
+        socket.write_all(sent).and_then(|()| socket.read_exact(&mut answer)).unwrap();
+        assert_eq!(answer, expected);
+    }
+}
