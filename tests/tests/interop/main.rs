@@ -8,7 +8,9 @@ mod generator;
 mod joining;
 mod load;
 mod lossy;
+mod migrating;
 mod nat;
+mod operating;
 mod outside_clients;
 mod proxies;
 
