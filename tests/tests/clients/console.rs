@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 
 use crate::home::{Home, service};
 
-const CONSOLE: &str = "console.listen = '127.0.0.1:0'\n";
 const HOST: &str = "Host: localhost\r\n";
 /// `a:right` and `a:wrong`.
 const RIGHT: &str = "Authorization: Basic YTpyaWdodA==\r\n";
@@ -21,8 +20,7 @@ fn post(home: &Home, part: &str, headers: &str, body: &str) -> Message {
 
 #[test]
 fn a_foreign_host_and_a_command_without_its_token_are_refused_and_the_setting_is_named() {
-    let home =
-        Home::start(&format!("{CONSOLE}names.subscriptions = ['http://none.i2p/hosts.txt']"));
+    let home = Home::start("names.subscriptions = ['http://none.i2p/hosts.txt']");
     let get = |path, headers: &str| home.dial("console").get(path, headers);
     let is_refused =
         |answer: Message| answer.word() == "403" && answer.text().contains("console.hosts");
@@ -47,8 +45,7 @@ fn a_foreign_host_and_a_command_without_its_token_are_refused_and_the_setting_is
     }
     assert_eq!(post(&home, "console", "Origin: http://localhost\r\n", &form).word(), "303");
 
-    home.reload(&format!("{CONSOLE}console.hosts = ['pi.lan']\nconsole.password = 'right'"))
-        .unwrap();
+    home.reload("console.hosts = ['pi.lan']\nconsole.password = 'right'").unwrap();
     let with =
         |login: &str| get("/metrics", &format!("Host: pi.lan:7070\r\n{login}")).word().to_owned();
     assert_eq!(["", WRONG, RIGHT].map(with), ["401", "401", "200"]);
@@ -57,7 +54,7 @@ fn a_foreign_host_and_a_command_without_its_token_are_refused_and_the_setting_is
 
 #[test]
 fn pages_show_what_runs_as_text_and_metrics_name_nobody() {
-    let home = Home::start(&(CONSOLE.to_owned() + &service("<i>blog", "http", &Site::start(""))));
+    let home = Home::start(&service("<i>blog", "http", &Site::start("")));
     let (address, get) = (home.published("<i>blog"), |path| home.dial("console").get(path, HOST));
     assert!(get("/services").text().contains(&address));
     for path in ["/services", "/tunnels", "/names?q=%22%3E%3Ci%3Eblog"] {

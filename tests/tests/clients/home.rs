@@ -1,4 +1,4 @@
-//! A testnet whose first router has proxies and a data directory.
+//! A testnet whose first router has proxies, a console and a data directory.
 
 use std::fs;
 use std::path::PathBuf;
@@ -25,7 +25,7 @@ pub(crate) fn forward(name: &str, destination: &str) -> String {
 
 fn with_proxies(folder: &TempDir, config: &str) -> String {
     let proxies = "http_proxy.listen = '127.0.0.1:0'\nsocks_proxy.listen = '127.0.0.1:0'";
-    format!("data_dir = {:?}\n{proxies}\n{config}", folder.path())
+    format!("data_dir = {:?}\n{proxies}\nconsole.listen = '127.0.0.1:0'\n{config}", folder.path())
 }
 
 impl Home {

@@ -26,7 +26,7 @@ pub(super) fn tunnels(view: &View<'_>) -> String {
         (
             "Built",
             builds.built.to_string(),
-            format!("{} refused, {} unanswered", builds.rejected, builds.timed_out),
+            format!("{}&nbsp;refused, {}&nbsp;unanswered", builds.rejected, builds.timed_out),
         ),
     ]);
     let lead =

@@ -39,7 +39,10 @@ fn verdict(view: &View<'_>) -> String {
         .and_then(|proxy| proxy.listen.first())
         .filter(|_| health.condition == Condition::Working);
     let next = next.map(|at| {
-        format!(" To visit I2P sites, set your browser's HTTP proxy to {}.", code(&at.to_string()))
+        format!(
+            "<br>To visit I2P sites, set your browser's HTTP proxy to {}.",
+            code(&at.to_string())
+        )
     });
     let advice: String =
         health.advice.iter().map(|text| format!("<li>{}</li>", escape(text))).collect();

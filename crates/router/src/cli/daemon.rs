@@ -71,7 +71,6 @@ pub(super) async fn run(file: &ConfigFile) -> Result {
     }
     info!("stopping");
     drop(orders);
-    daemon.desk.panel.set_draining(true);
     daemon.notifier.send("STOPPING=1\nSTATUS=Stopping.");
     daemon.router.stop().await;
     Ok(())

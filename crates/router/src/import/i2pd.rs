@@ -124,8 +124,14 @@ fn read_ports(conf: &mut Properties, haul: &mut Haul) {
         table.extend(keys.flag("enabled").map(|on| ("enabled".into(), on.into())));
         table.extend(listen(&mut keys, usual).map(|at| ("listen".into(), at.into())));
         let (password, _user) = (keys.take("pass"), keys.take("user"));
-        if keys.flag("auth") == Some(true) {
-            table.insert("password".into(), password.unwrap_or_default().into());
+        match (keys.flag("auth"), password) {
+            (Some(true), Some(password)) => _ = table.insert("password".into(), password.into()),
+            (Some(true), None) => {
+                table.insert("enabled".into(), false.into());
+                haul.report
+                    .leave(ours, "i2pd made up its password, so it is off until you set one");
+            }
+            _ => {}
         }
         table.extend(keys.take("hostname").map(|name| ("hosts".into(), vec![name].into())));
         if !table.is_empty() {
@@ -188,6 +194,7 @@ fn read_tunnel(name: &str, mut keys: Properties, source: &Path, haul: &mut Haul)
         // The first to use some keys also takes every port that no other has.
         let is_shared = haul.tunnels.iter().any(|other| {
             other.role == role
+                && other.keys.is_some()
                 && other.keys == tunnel.keys
                 && (other.entry["kind"] == "udp".into()) == (kind == "udpserver")
         });

@@ -21,7 +21,9 @@ const MAX_NAMES_LEN: usize = 128 << 20;
 /// In the order that Java I2P asks them. The last is filled by subscriptions.
 const NAME_LISTS: [&str; 3] = ["privatehosts.txt", "userhosts.txt", "hosts.txt"];
 /// What it notes for itself in `router.config`, and what concerns its console and updates.
-const NOT_SETTINGS: [&str; 14] = [
+const NOT_SETTINGS: [&str; 16] = [
+    "router.inboundPool.randomKey",
+    "router.outboundPool.randomKey",
     "router.first",
     "router.previous",
     "router.update",

@@ -22,6 +22,12 @@ pub(super) fn read_sections(
         return Ok(Vec::new());
     }
     let text = Zeroizing::new(text::read_lossy(path, MAX_FILE_LEN)?);
+    if let Some(index) = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)) {
+        report.leave(
+            path.display(),
+            format_args!("line {} is not UTF-8, so some letters are lost", index + 1),
+        );
+    }
     Ok(parse(&text, |line| {
         report.leave(path.display(), format_args!("line {line} is not key = value"))
     }))
@@ -50,7 +56,7 @@ pub(super) fn parse(text: &str, mut bad_line: impl FnMut(usize)) -> Vec<(String,
             (Some(name), _) => sections
                 .push(std::mem::replace(&mut current, (trim(name).into(), Properties::default()))),
             (_, Some((key, value))) => {
-                current.1.0.push((trim(key).into(), trim(value).to_owned().into()))
+                current.1.0.push((trim(key).into(), unquote(trim(value)).to_owned().into()))
             }
             _ => bad_line(number),
         }
@@ -61,6 +67,13 @@ pub(super) fn parse(text: &str, mut bad_line: impl FnMut(usize)) -> Vec<(String,
 
 fn trim(text: &str) -> &str {
     text.trim_matches(|char: char| char.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(char))
+}
+
+fn unquote(value: &str) -> &str {
+    ['"', '\'']
+        .iter()
+        .find_map(|quote| value.strip_prefix(*quote)?.strip_suffix(*quote))
+        .unwrap_or(value)
 }
 
 /// The items of a list with commas or spaces.

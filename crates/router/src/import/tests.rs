@@ -83,7 +83,7 @@ fn i2pds_tunnels_keep_their_guards_or_stay_off() {
     let (mut moving, friend) = (Move::new(), "a".repeat(52));
     let address = moving.keys("old/k.dat");
     moving.write("old/bad.dat", "short");
-    moving.write("old/i2pd.conf", "\u{feff}Bandwidth = O # slow\r\nport = many\r\n[sam]\r\nport=7000\r\n[bob]\r\nenabled=true");
+    moving.write("old/i2pd.conf", "\u{feff}Bandwidth = O # slow\r\nport = many\r\n[sam]\r\nport='7000'\r\n[bob]\r\nenabled=true");
     moving.write(
         "old/tunnels.conf",
         format!(
@@ -94,7 +94,7 @@ fn i2pds_tunnels_keep_their_guards_or_stay_off() {
     );
     moving.write(
         "old/tunnels.d/a.conf",
-        "[irc]\ntype=client\nport=6668\ndestination=a.i2p,b.i2p\nkeys=k.dat",
+        b"# caf\xe9\n[irc]\ntype=client\nport=6668\ndestination=a.i2p,b.i2p\nkeys=k.dat",
     );
     let (report, config) = moving.import();
     let running: Vec<_> =
@@ -106,6 +106,7 @@ fn i2pds_tunnels_keep_their_guards_or_stay_off() {
     for part in [
         "network.port",
         "bob.enabled",
+        "line 1 is not UTF-8",
         "gzip",
         "tls is turned off",
         "typo",
