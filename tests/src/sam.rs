@@ -204,23 +204,42 @@ pub fn download(Socket(socket): &mut Socket, len: usize) -> io::Result<()> {
     Ok(())
 }
 
-/// Reads a long download for `time`, and returns how many bytes came.
-pub fn download_for(Socket(socket): &mut Socket, time: Duration) -> io::Result<usize> {
-    const LEN: usize = 128 << 20;
-    let (expected, clock, mut buffer, mut count) = (content(LEN), Clock::system(), [0; 1 << 16], 0);
-    socket.write_all(&LEN.to_be_bytes())?;
-    let end = clock.now().after(time);
-    while count < LEN && !clock.now().has_reached(end) {
-        socket.set_read_timeout(Some((end - clock.now().instant).max(Duration::from_millis(1))))?;
-        let len = match socket.read(&mut buffer) {
-            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
-            len => len?,
-        };
-        assert!(buffer[..len] == expected[count..][..len], "the download is corrupt");
-        count += len;
+/// A checked download that never ends.
+pub struct Download {
+    socket: TcpStream,
+    expected: Vec<u8>,
+    count: usize,
+}
+
+impl Download {
+    const PART: usize = 8 << 20;
+
+    pub fn start(Socket(mut socket): Socket) -> Self {
+        // One part is always asked for ahead, so that the server never waits.
+        socket.write_all(&Self::PART.to_be_bytes()).unwrap();
+        socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+        Self { socket, expected: content(Self::PART), count: 0 }
     }
-    Ok(count)
+
+    /// Reads for `time`, and returns the bytes a second that came.
+    pub fn rate(&mut self, time: Duration) -> io::Result<f64> {
+        let (clock, before, mut buffer) = (Clock::system(), self.count, [0; 1 << 16]);
+        let end = clock.now().after(time);
+        while !clock.now().has_reached(end) {
+            let expected = &self.expected[self.count % Self::PART..];
+            let len = match self.socket.read(&mut buffer[..expected.len().min(1 << 16)]) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                len => len?,
+            };
+            assert!(buffer[..len] == expected[..len], "the download is corrupt");
+            if expected.len() == Self::PART {
+                self.socket.write_all(&Self::PART.to_be_bytes())?;
+            }
+            self.count += len;
+        }
+        Ok((self.count - before) as f64 / time.as_secs_f64())
+    }
 }
 
 fn serve_download(mut socket: TcpStream) -> io::Result<()> {

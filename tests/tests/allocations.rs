@@ -69,9 +69,9 @@ fn allocations(role: Role, count: usize) -> u64 {
     let (attempt, records) =
         Attempt::start(&Plan { direction, hops, last_next }, now, rng).unwrap();
     let (board, (_, tunnel), keys) =
-        (Arc::<Switchboard>::default(), attempt.first, attempt.layer_keys());
+        (Arc::new(Switchboard::new(0)), attempt.first, attempt.layer_keys());
     let limits = Limits { tunnels: 1, kilobytes_per_second: 1000 };
-    let mut transit = Transit::new(us.identity, board.clone(), limits, rng.fork());
+    let mut transit = Transit::new(us.identity, board.clone(), limits, 32 << 20, rng.fork());
     transit
         .request(previous.info.hash(), &Message::new(&records, now, rng), &RefCell::default(), now)
         .unwrap();

@@ -22,5 +22,6 @@ pub use rng::Rng;
 pub use signal::Signal;
 pub use time::{Now, Timestamp, earliest};
 
-/// A hash map that iterates in insertion order, so that a seeded run repeats exactly.
+/// A hash map that iterates in insertion order, so that a seeded run repeats exactly. Its
+/// `retain` does not, so a closure with effects needs `retain_with_order`.
 pub type OrderedMap<K, V> = hashlink::LinkedHashMap<K, V, std::hash::RandomState>;

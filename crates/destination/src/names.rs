@@ -77,6 +77,10 @@ impl Target {
         hosts: impl FnOnce(&str) -> Option<Self>,
     ) -> Result<Self, Error> {
         let lower = name.to_ascii_lowercase();
+        // RFC 9476's spelling of an I2P name.
+        if lower.ends_with(".i2p.alt") {
+            return Self::parse(&name[..name.len() - ".alt".len()], hosts);
+        }
         if lower.ends_with(".b32.i2p") {
             let hidden = |_| BlindedAddress::from_address(name).map(Self::Hidden);
             return DestHash::from_address(name)
@@ -110,6 +114,8 @@ mod tests {
             |name: &str| Target::parse(name, |host| (host == "a.i2p").then(|| hash.clone()));
         assert_eq!(parse(&whole.hash().to_address().to_uppercase()), Ok(hash.clone()));
         assert_eq!(parse("A.i2p"), Ok(hash.clone()));
+        assert_eq!(parse("a.i2p.ALT"), Ok(hash.clone()));
+        assert_eq!(parse(&(whole.hash().to_address() + ".alt")), Ok(hash.clone()));
         let hidden = BlindedAddress::new(whole.verifying_key().clone()).unwrap();
         assert_eq!(parse(&hidden.to_address()), Ok(Target::Hidden(hidden)));
         assert_eq!(parse(&base64), Ok(Target::Whole(whole.clone())));

@@ -72,7 +72,8 @@ impl Book {
             Action::ChangeName { name, old }
                 if name != old
                     && self.is_open_to(&old, &destination)
-                    && self.is_open_to(&name, &destination) =>
+                    && self.is_open_to(&name, &destination)
+                    && !self.is_stale(&name, &destination, date) =>
             {
                 self.give_up(old, &destination, date);
                 self.claim(name, destination, date);
@@ -124,6 +125,10 @@ impl Book {
     }
 
     fn give_up(&mut self, name: HostName, destination: &Destination, date: Timestamp) {
+        // This has been obeyed once. If the name is held again, that is by a later claim.
+        if self.is_stale(&name, destination, date) {
+            return;
+        }
         if let Some(all) = self.names.get_mut(&name) {
             all.retain(|held| held != destination);
             if all.is_empty() {

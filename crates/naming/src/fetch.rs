@@ -35,7 +35,8 @@ impl FromStr for Url {
             let (host, path) = (uri.host()?.to_ascii_lowercase(), uri.path_and_query()?.clone());
             let is_plain =
                 uri.scheme_str() == Some("http") && !uri.authority()?.as_str().contains('@');
-            let port = uri.port_u16().unwrap_or(80);
+            // `port_u16` takes a port that is out of range for none.
+            let port = if uri.authority()?.as_str().contains(':') { uri.port_u16()? } else { 80 };
             (is_plain && host.ends_with(".i2p")).then(|| Self { host, port, path: path.into() })
         };
         parse().ok_or("a subscription is a URL such as http://example.i2p/hosts.txt")

@@ -59,6 +59,11 @@ fn each_command_takes_effect_only_with_its_holders_signature() {
         ("a.i2p=$B#!action=adddest#olddest=$C|BC", "a.i2p=A"),
         ("b.i2p=$A#!action=changename#oldname=a.i2p|A", "b.i2p=A"),
         ("b.i2p=$B#!action=changename#oldname=a.i2p|B", "a.i2p=A"),
+        (
+            "b.i2p=$A#!action=changename#oldname=a.i2p|A \
+             a.i2p=$A#!action=changename#oldname=b.i2p|A",
+            "b.i2p=A",
+        ),
         ("b.i2p=$B b.i2p=$A#!action=changename#oldname=a.i2p|A", "a.i2p=A b.i2p=B"),
         ("b.i2p=$A#!action=addname#oldname=a.i2p|A", "a.i2p=A b.i2p=A"),
         ("b.i2p=$B#!action=addname#oldname=a.i2p|B", "a.i2p=A"),
@@ -68,6 +73,11 @@ fn each_command_takes_effect_only_with_its_holders_signature() {
         ("#!action=remove#dest=$A#name=a.i2p|A a.i2p=$A", ""),
         ("#!action=remove#dest=$A#name=a.i2p|B #!action=remove#dest=$B#name=a.i2p|B", "a.i2p=A"),
         ("#!action=remove#date=5#dest=$A#name=a.i2p|A a.i2p=$A#!date=6|A", "a.i2p=A"),
+        (
+            "#!action=remove#date=5#dest=$A#name=a.i2p|A a.i2p=$A#!date=6|A \
+             #!action=remove#date=5#dest=$A#name=a.i2p|A a.i2p=$B",
+            "a.i2p=A",
+        ),
         ("b.i2p=$A c.i2p=$C #!action=removeall#dest=$A|A", "c.i2p=C"),
     ] {
         let (mut book, feed) = (Book::default(), feed(&format!("a.i2p=$A {lines}")));
@@ -86,6 +96,12 @@ fn what_java_i2p_signs_is_obeyed() {
     let tally = book.merge(include_str!("../vectors/java.txt"), true, NOW);
     assert_eq!((tally.sound, tally.refused), (3, 0));
     assert!(book.names.keys().map(HostName::as_str).eq(["sub.a.i2p"]));
+}
+
+#[test]
+fn a_url_with_a_bad_port_is_refused() {
+    let port = |port| format!("http://a.i2p{port}/").parse::<Url>().ok().map(|url| url.port);
+    assert_eq!(["", ":81", ":70000", ":x"].map(port), [Some(80), Some(81), None, None]);
 }
 
 #[test]

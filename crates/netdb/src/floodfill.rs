@@ -13,11 +13,12 @@ use ramson_structures::{Error, Hash, RouterHash, RouterInfo};
 
 use crate::{LeaseSets, Routers, RoutingKey, Stored};
 
-const MAX_LEASE_SETS: usize = 10_000;
 const FLOOD_PEERS: usize = 3;
 /// Entries that will outlive the day also go to this many of tomorrow's floodfills.
 const TOMORROW_PEERS: usize = 2;
 const ROUTER_INFO_LIFETIME: Duration = Duration::from_secs(45 * 60);
+/// The specification forbids flooding an older RouterInfo.
+const MAX_FLOOD_AGE: Duration = Duration::from_secs(3600);
 const SUGGESTIONS: usize = 3;
 
 pub struct Floodfill {
@@ -29,9 +30,9 @@ pub struct Floodfill {
 }
 
 impl Floodfill {
-    pub fn new(routers: Arc<Routers>, rng: Rng) -> Self {
+    pub fn new(routers: Arc<Routers>, max_lease_sets: usize, rng: Rng) -> Self {
         let flooded = Recent::new(Duration::from_secs(90 * 60), 28_000);
-        Self { routers, lease_sets: LeaseSets::new(MAX_LEASE_SETS), flooded, rng }
+        Self { routers, lease_sets: LeaseSets::new(max_lease_sets), flooded, rng }
     }
 
     /// Stores an entry. One that came with a request for an ack is acked and flooded.
@@ -58,7 +59,9 @@ impl Floodfill {
         let status = DeliveryStatus { id: ack.token, time: Timestamp::from_secs(now.wall.secs()) };
         let status = Message::new(&status, now, &mut self.rng);
         self.reply(ack.to, status, sink, now)?;
-        if stored != Stored::Older && self.flooded.insert((entry.key(), entry.published()), now) {
+        let is_stale = stored == Stored::Older
+            || matches!(&entry, Entry::Router(info) if now.wall.since(info.published()) > MAX_FLOOD_AGE);
+        if !is_stale && self.flooded.insert((entry.key(), entry.published()), now) {
             self.flood(&entry, end, sink, now);
         }
         Ok(())
@@ -93,8 +96,9 @@ impl Floodfill {
     fn find(&self, lookup: &DatabaseLookup, us: &RouterInfo, now: Now) -> Option<Entry> {
         let router = RouterHash(lookup.key.0);
         let router = || {
-            let info =
-                if router == us.hash() { Some(us.clone()) } else { self.routers.get(router) };
+            // An old one would end the search that could have found the current one.
+            let held = || self.routers.get(router).filter(|info| info.is_fresh(now.wall));
+            let info = if router == us.hash() { Some(us.clone()) } else { held() };
             info.filter(|info| !info.caps().hidden).map(Entry::Router)
         };
         let lease_set = || self.lease_sets.entry(lookup.key, now).cloned();
@@ -112,18 +116,35 @@ impl Floodfill {
         exclude.sort_unstable();
         let excluded = |hash| exclude.binary_search(&hash).is_ok();
         if lookup.kind != LookupKind::Explore {
-            return self
-                .routers
-                .nearest_floodfills(&key, SUGGESTIONS, excluded)
-                .iter()
-                .map(RouterInfo::hash)
-                .collect();
+            return self.nearest(&key, SUGGESTIONS, excluded);
         }
         // The key is random, so a sample serves as well as a search of the whole store.
         let sample = self.routers.sample(64, &mut self.rng);
         let others =
             sample.iter().filter(|info| !info.caps().floodfill && self.routers.is_usable(info));
         key.nearest(others.map(RouterInfo::hash).filter(|hash| !excluded(*hash)), 8)
+    }
+
+    /// The nearest floodfills, and then as many of the nearest proven ones as are not among them,
+    /// less one. So a flood of invented floodfills cannot take every place.
+    fn nearest(
+        &self,
+        key: &RoutingKey,
+        count: usize,
+        skip: impl Fn(RouterHash) -> bool,
+    ) -> Vec<RouterHash> {
+        let mut nearest: Vec<_> = self
+            .routers
+            .nearest_floodfills(key, count, &skip)
+            .iter()
+            .map(RouterInfo::hash)
+            .collect();
+        let proven = self.routers.nearest_proven(key, count.saturating_sub(1), &skip);
+        let more: Vec<_> =
+            proven.iter().map(RouterInfo::hash).filter(|hash| !nearest.contains(hash)).collect();
+        // First, since askers follow only the first few.
+        nearest.splice(..0, more);
+        nearest
     }
 
     fn flood(&mut self, entry: &Entry, end: Timestamp, sink: &impl Sink, now: Now) {
@@ -133,12 +154,10 @@ impl Floodfill {
         let (store, mut sent) = (DatabaseStore::new(entry, None), vec![RouterHash(entry.key().0)]);
         for (day, count) in days {
             for peer in
-                self.routers.nearest_floodfills(&RoutingKey::new(entry.key(), day), count, |hash| {
-                    sent.contains(&hash)
-                })
+                self.nearest(&RoutingKey::new(entry.key(), day), count, |hash| sent.contains(&hash))
             {
-                sink.send(peer.hash(), Message::new(&store, now, &mut self.rng).view());
-                sent.push(peer.hash());
+                sink.send(peer, Message::new(&store, now, &mut self.rng).view());
+                sent.push(peer);
             }
         }
     }

@@ -13,21 +13,23 @@ const MAX_META_LIFETIME: Duration = Duration::from_secs(u16::MAX as u64);
 /// Generous, because an owner that updates fast has to date each version a second later.
 const MAX_AHEAD: Duration = Duration::from_secs(180);
 
+/// Sixteen leases and three keys fit in this.
+const USUAL_LEN: usize = 2048;
+
 /// LeaseSets of every form, until they expire. When it is full, the one stored longest ago goes.
 ///
 /// The floodfill and each destination have their own, or one could be seen to know what only
 /// another was told.
 pub struct LeaseSets {
-    usual: Expiring<Hash, Entry>,
-    meta: Expiring<Hash, Entry>,
+    /// The usual ones, the large ones, and Meta LeaseSets. There is less room for the last two.
+    shelves: [Expiring<Hash, Entry>; 3],
 }
 
 impl LeaseSets {
     pub fn new(cap: usize) -> Self {
-        Self {
-            usual: Expiring::new(MAX_LIFETIME, cap),
-            meta: Expiring::new(MAX_META_LIFETIME, cap.div_ceil(16)),
-        }
+        let few = cap.div_ceil(16);
+        let shelves = [(MAX_LIFETIME, cap), (MAX_LIFETIME, few), (MAX_META_LIFETIME, few)];
+        Self { shelves: shelves.map(|(lifetime, cap)| Expiring::new(lifetime, cap)) }
     }
 
     pub fn insert(&mut self, set: LeaseSet, now: Now) -> Stored {
@@ -48,19 +50,16 @@ impl LeaseSets {
         let key = entry.key();
         let stored = Stored::by_date(entry.published(), self.entry(key, now).map(Entry::published));
         if stored == Stored::New {
-            let (own, other) = if is_meta(&entry) {
-                (&mut self.meta, &mut self.usual)
-            } else {
-                (&mut self.usual, &mut self.meta)
-            };
-            other.remove(&key, now);
-            own.insert(key, entry, now);
+            let shelf =
+                if is_meta(&entry) { 2 } else { usize::from(entry.as_bytes().len() > USUAL_LEN) };
+            self.shelves.iter_mut().for_each(|shelf| drop(shelf.remove(&key, now)));
+            self.shelves[shelf].insert(key, entry, now);
         }
         stored
     }
 
     pub(crate) fn entry(&self, key: Hash, now: Now) -> Option<&Entry> {
-        let held = self.usual.get(&key, now).or_else(|| self.meta.get(&key, now));
+        let held = self.shelves.iter().find_map(|shelf| shelf.get(&key, now));
         held.filter(|entry| entry.expires().is_some_and(|end| end > now.wall))
     }
 }

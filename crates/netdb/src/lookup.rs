@@ -57,6 +57,8 @@ pub enum Event {
     /// A router that was fetched on the way. A destination must not pass it on to the router's
     /// store, where whoever planted it could look for it.
     Met(RouterInfo),
+    /// A floodfill has answered. The same holds.
+    Heard(RouterHash),
 }
 
 struct Search {
@@ -67,6 +69,8 @@ struct Search {
     fetches: usize,
     /// Floodfills that only this search knows.
     met: Vec<RouterInfo>,
+    /// Floodfills that we know, and that one which answered has named.
+    named: Vec<RouterInfo>,
     /// When to ask another floodfill. `None` is as soon as possible.
     next_at: Option<Instant>,
     end: Instant,
@@ -96,6 +100,7 @@ impl Lookups {
                 unknown: Vec::new(),
                 fetches: 0,
                 met: Vec::new(),
+                named: Vec::new(),
                 next_at: None,
                 end,
             };
@@ -118,6 +123,7 @@ impl Lookups {
         });
         let Some((search, index)) = found else { return Some(message) };
         let reply = open_reply(&search.queries[index].key, message).ok()?;
+        self.events.push_back(Event::Heard(search.queries[index].floodfill.hash()));
         if let Some(event) = search.answered(index, &reply, &self.routers, now) {
             if let Event::Done(key, _) = &event {
                 self.searches.remove(key);
@@ -129,7 +135,7 @@ impl Lookups {
 
     /// Sends the queries that are due. Call it again when the courier becomes ready.
     pub fn poll(&mut self, courier: &mut impl Courier, now: Now) {
-        self.searches.retain(|key, search| {
+        self.searches.retain_with_order(|key, search| {
             let going = !now.has_reached(search.end)
                 && search.advance(courier, &self.routers, now, &mut self.rng);
             if !going {
@@ -137,6 +143,11 @@ impl Lookups {
             }
             going
         });
+    }
+
+    /// Whether searches that can wait should leave the rest of the room to others.
+    pub fn is_half_full(&self) -> bool {
+        self.searches.len() >= MAX_SEARCHES / 2
     }
 
     pub fn next_event(&mut self) -> Option<Event> {
@@ -211,12 +222,19 @@ impl Search {
         let queries_to = |hash| self.asked().filter(move |query| query.floodfill.hash() == hash);
         let skip = |hash| Some(hash) == self.wanted.avoid || queries_to(hash).next().is_some();
         let key = RoutingKey::new(self.wanted.key, now.wall);
-        let met = self.met.iter().filter(|info| !skip(info.hash())).cloned();
-        let fresh = routers
-            .nearest_floodfills(&key, 1, skip)
-            .into_iter()
-            .chain(met)
-            .min_by_key(|info| key.distance(info.hash()));
+        let nearest = |known: Vec<RouterInfo>| {
+            let hinted = self.met.iter().chain(&self.named).filter(|info| !skip(info.hash()));
+            known.into_iter().chain(hinted.cloned()).min_by_key(|info| key.distance(info.hash()))
+        };
+        // A silence may mean that the nearest are invented, and hints may name such too.
+        let silences = self.asked().filter(|query| !query.answered).count();
+        let proven = routers.nearest_proven(&key, usize::from(silences > 0), skip);
+        let wary = match self.asked().last() {
+            Some(last) if !last.answered && silences > 1 => proven.into_iter().next(),
+            _ if silences > 0 => nearest(proven),
+            _ => None,
+        };
+        let fresh = wary.or_else(|| nearest(routers.nearest_floodfills(&key, 1, skip)));
         // On a small network we run out, and a silence may only have been a lost message.
         let silent = || {
             self.asked()
@@ -258,9 +276,16 @@ impl Search {
     fn take_hints(&mut self, reply: DatabaseSearchReply, from: &RouterInfo, routers: &Routers) {
         let most =
             if self.wanted.kind == LookupKind::Explore { MAX_FETCHES } else { HINTS_PER_REPLY };
+        let known = reply.peers.iter().take(HINTS_PER_REPLY).filter_map(|hash| routers.get(*hash));
+        self.named.extend(known.filter(|info| routers.is_floodfill(info)));
+        let is_anonymous = self.wanted.kind == LookupKind::LeaseSet;
+        if is_anonymous && self.asked().count() >= self.wanted.max_queries {
+            return;
+        }
+        // The floodfill sees what is fetched. To skip this router, or one that was planted in
+        // its store, would show it where the asker lives.
         let is_new = |hash: &RouterHash| {
-            *hash != routers.us()
-                && routers.get(*hash).is_none()
+            (is_anonymous || (*hash != routers.us() && routers.get(*hash).is_none()))
                 && !self.queries.iter().any(|query| query.about == (*hash).into())
         };
         let new: Vec<_> = reply

@@ -126,7 +126,7 @@ impl Publisher {
                 let wanted = Wanted {
                     since: entry.published(),
                     avoid,
-                    max_queries: 2,
+                    max_queries: 4,
                     ..Wanted::new(entry.key(), entry.lookup_kind())
                 };
                 self.checks.start(wanted, now);
@@ -156,7 +156,7 @@ impl Publisher {
                     self.step = Step::Verified(now.after(wait));
                 }
                 Event::Done(_, None) => self.fail(),
-                Event::Met(_) => {}
+                Event::Met(_) | Event::Heard(_) => {}
             }
         }
         if let Step::Store = self.step {
@@ -184,7 +184,12 @@ impl Publisher {
         let Some((entry, to)) = self.entry.as_ref().zip(courier.reply_to(now)) else { return };
         let key = RoutingKey::new(entry.key(), now.wall);
         // Only the nearest few will do: a flood from further away may miss where lookups go.
-        let near = self.routers.nearest_floodfills(&key, 3, |hash| self.tried.contains(&hash));
+        let tried = |hash| self.tried.contains(&hash);
+        let mut near = self.routers.nearest_floodfills(&key, 3, tried);
+        // They may all be invented, so every other try goes to one that has answered before.
+        if self.tried.len() % 2 == 1 {
+            near.splice(..0, self.routers.nearest_proven(&key, 1, tried));
+        }
         let choice = near.iter().find(|info| !self.failed.contains(&info.hash())).or(near.first());
         match choice.filter(|_| self.tried.len() < MAX_TRIES) {
             Some(floodfill) => {

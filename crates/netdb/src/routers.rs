@@ -10,6 +10,9 @@ use crate::{BlockList, RoutingKey, Stored};
 
 /// Nothing expires below this count, so that a long outage leaves peers to try.
 const KEEP: usize = 200;
+/// For a router that listens nowhere. Its introducers last about this long, and while we hold
+/// its RouterInfo we look for no newer one.
+const FIREWALLED_MAX_AGE: Duration = Duration::from_secs(3600);
 /// How many entries are compared to choose the one that makes room.
 const EVICTION_SAMPLE: usize = 16;
 
@@ -28,13 +31,24 @@ pub struct Routers {
 struct Inner {
     all: IndexMap<RouterHash, Known>,
     floodfills: IndexSet<RouterHash>,
+    proven_floodfills: IndexSet<RouterHash>,
     cursor: usize,
+    last_serial: u64,
 }
 
 struct Known {
     info: RouterInfo,
+    standing: Standing,
+    /// Counts up with each router that we come to know.
+    serial: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    Silent,
+    Untried,
     /// It has answered us, which a flood of invented routers cannot fake cheaply.
-    proven: bool,
+    Proven,
 }
 
 impl Routers {
@@ -77,16 +91,19 @@ impl Routers {
         let held = inner.all.get(&hash);
         let stored = Stored::by_date(info.published(), held.map(|known| known.info.published()));
         if stored == Stored::New {
-            let proven = held.is_some_and(|known| known.proven);
-            if held.is_none() && inner.all.len() >= self.cap {
+            let kept = held.map(|known| (known.standing.max(Standing::Untried), known.serial));
+            if kept.is_none() && inner.all.len() >= self.cap {
                 inner.evict();
             }
+            inner.last_serial += 1;
+            let (standing, serial) = kept.unwrap_or((Standing::Untried, inner.last_serial));
             if self.is_floodfill(&info) {
                 inner.floodfills.insert(hash);
             } else {
                 inner.floodfills.swap_remove(&hash);
             }
-            inner.all.insert(hash, Known { info, proven });
+            inner.all.insert(hash, Known { info, standing, serial });
+            inner.set_standing(hash, standing);
             self.grown.raise();
         }
         stored
@@ -98,9 +115,9 @@ impl Routers {
 
     /// Records whether a router answers. Those that do are the last to be dropped.
     pub fn set_proven(&self, router: RouterHash, proven: bool) {
-        if let Some(known) = self.inner.write().all.get_mut(&router) {
-            known.proven = proven;
-        }
+        self.inner
+            .write()
+            .set_standing(router, if proven { Standing::Proven } else { Standing::Silent });
     }
 
     pub fn count(&self) -> usize {
@@ -126,9 +143,18 @@ impl Routers {
         skip: impl Fn(RouterHash) -> bool,
     ) -> Vec<RouterInfo> {
         let inner = self.inner.read();
-        let nearest =
-            key.nearest(inner.floodfills.iter().copied().filter(|hash| !skip(*hash)), count);
-        nearest.iter().map(|hash| inner.all[hash].info.clone()).collect()
+        inner.nearest(&inner.floodfills, key, count, skip)
+    }
+
+    /// The same among those that have answered us. Under a flood, the nearest are all invented.
+    pub(crate) fn nearest_proven(
+        &self,
+        key: &RoutingKey,
+        count: usize,
+        skip: impl Fn(RouterHash) -> bool,
+    ) -> Vec<RouterInfo> {
+        let inner = self.inner.read();
+        inner.nearest(&inner.proven_floodfills, key, count, skip)
     }
 
     /// Raised whenever a router is added or updated.
@@ -139,9 +165,13 @@ impl Routers {
     /// Drops routers that have not renewed their RouterInfo within `max_age`.
     pub fn expire(&self, max_age: Duration, now: Now) {
         let mut inner = self.inner.write();
+        let is_old = |info: &RouterInfo| {
+            let age = now.wall.since(info.published());
+            age > max_age || (age > FIREWALLED_MAX_AGE && info.listens().is_empty())
+        };
         let mut old: Vec<_> = (inner.all.iter())
-            .filter(|(_, known)| now.wall.since(known.info.published()) > max_age)
-            .map(|(hash, known)| (known.proven, known.info.published(), *hash))
+            .filter(|(_, known)| is_old(&known.info))
+            .map(|(hash, known)| (known.standing, known.info.published(), *hash))
             .collect();
         old.sort_unstable();
         old.truncate(inner.all.len().saturating_sub(KEEP));
@@ -177,13 +207,38 @@ impl Routers {
 }
 
 impl Inner {
-    /// Of a few entries, drops the oldest that is not proven.
+    fn nearest(
+        &self,
+        among: &IndexSet<RouterHash>,
+        key: &RoutingKey,
+        count: usize,
+        skip: impl Fn(RouterHash) -> bool,
+    ) -> Vec<RouterInfo> {
+        let nearest = key.nearest(among.iter().copied().filter(|hash| !skip(*hash)), count);
+        nearest.iter().map(|hash| self.all[hash].info.clone()).collect()
+    }
+
+    fn set_standing(&mut self, router: RouterHash, standing: Standing) {
+        let Some(known) = self.all.get_mut(&router) else { return };
+        known.standing = standing;
+        if standing == Standing::Proven && self.floodfills.contains(&router) {
+            self.proven_floodfills.insert(router);
+        } else {
+            self.proven_floodfills.swap_remove(&router);
+        }
+    }
+
+    /// Of a few entries, drops one that has been silent, or else the latest to arrive that is not
+    /// proven. A flood then pushes out itself, and not the routers that were here before it.
     fn evict(&mut self) {
-        self.cursor = (self.cursor + EVICTION_SAMPLE) % self.all.len().max(1);
-        let sample = (0..EVICTION_SAMPLE)
-            .filter_map(|step| self.all.get_index((self.cursor + step) % self.all.len().max(1)));
+        // Spread out, since neighbours arrived together.
+        let stride = self.all.len() / EVICTION_SAMPLE;
+        self.cursor = (self.cursor + 1) % self.all.len().max(1);
+        let sample = (0..EVICTION_SAMPLE).filter_map(|step| {
+            self.all.get_index((self.cursor + step * stride.max(1)) % self.all.len().max(1))
+        });
         if let Some((&hash, _)) =
-            sample.min_by_key(|(_, known)| (known.proven, known.info.published()))
+            sample.min_by_key(|(_, known)| (known.standing, std::cmp::Reverse(known.serial)))
         {
             self.remove(hash);
         }
@@ -191,6 +246,7 @@ impl Inner {
 
     fn remove(&mut self, router: RouterHash) {
         self.all.swap_remove(&router);
+        self.proven_floodfills.swap_remove(&router);
         self.floodfills.swap_remove(&router);
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ramson_base::{Rng, Timestamp};
 use ramson_crypto::x25519::PublicKey;
-use ramson_i2np::{DatabaseLookup, DatabaseStore, Entry, Kind, LookupKind};
+use ramson_i2np::{Ack, DatabaseLookup, DatabaseStore, Entry, Kind, LookupKind, MessageId};
 use ramson_structures::address::{AddressBuf, Style};
 use ramson_structures::{
     Caps, DestinationKeys, Draft, EncryptionKey, Lease, LeaseSet, MappingBuf, NetId, Read,
@@ -69,7 +69,7 @@ impl Network {
     fn new(size: u64, now: Now) -> Self {
         let infos: Vec<_> = (0..size).map(|seed| router_info(seed, "XfR", NET, now.wall)).collect();
         let start = |info: &RouterInfo| {
-            (info.hash(), Floodfill::new(store_of(info.hash(), &infos, now), Rng::insecure(1)))
+            (info.hash(), Floodfill::new(store_of(info.hash(), &infos, now), 99, Rng::insecure(1)))
         };
         let floodfills = infos.iter().map(start).collect();
         Self { now, infos, floodfills, liars: Vec::new(), wire: RefCell::default() }
@@ -95,7 +95,7 @@ impl Network {
                     )
                     .unwrap();
             } else if self.liars.contains(&to) {
-                let mut lonely = Floodfill::new(store_of(to, &[], self.now), Rng::insecure(1));
+                let mut lonely = Floodfill::new(store_of(to, &[], self.now), 99, Rng::insecure(1));
                 lonely
                     .store(&DatabaseStore::parse(&message.body).unwrap(), &self.wire, self.now)
                     .unwrap();
@@ -161,6 +161,42 @@ fn a_lookup_follows_hints_from_the_furthest_floodfill_past_a_dead_one() {
 }
 
 #[test]
+fn what_a_destination_fetches_says_nothing_of_its_router() {
+    let mut network = Network::new(4, Now::for_tests());
+    let entry = Entry::LeaseSet(lease_set(network.now.wall, true));
+    let (order, now) = (network.by_distance(&entry), network.now);
+    let mut fetched = |us: RouterHash, known: &[RouterInfo]| {
+        let mut lookups = Lookups::new(store_of(us, known, now), Rng::insecure(1));
+        lookups.start(Wanted::new(entry.key(), LookupKind::LeaseSet), now);
+        lookups.poll(&mut network, now);
+        network.step().into_iter().for_each(|reply| assert!(lookups.receive(reply, now).is_none()));
+        lookups.poll(&mut network, now);
+        let sent = network.wire.take().into_iter();
+        sent.map(|(_, message)| DatabaseLookup::parse(&message.body).unwrap())
+            .filter(|lookup| lookup.kind == LookupKind::Router)
+            .map(|lookup| RouterHash(lookup.key.0))
+            .collect::<Vec<_>>()
+    };
+    let hints = [order[1].hash(), order[2].hash()];
+    assert_eq!(fetched(CLIENT, &order[..1]), hints);
+    assert_eq!(fetched(CLIENT, &order), hints);
+    assert_eq!(fetched(hints[0], &order[..1]), hints);
+}
+
+#[test]
+fn searches_are_served_in_the_order_of_their_start() {
+    let mut network = Network::new(1, Now::for_tests());
+    let (now, keys) = (network.now, (0..20).map(|byte| [byte; 32]));
+    let mut lookups = Lookups::new(store_of(CLIENT, &network.infos, now), Rng::insecure(1));
+    for key in keys.clone() {
+        lookups.start(Wanted::new(RouterHash(key), LookupKind::Router), now);
+    }
+    lookups.poll(&mut network, now);
+    let sent = network.wire.take().into_iter();
+    assert!(sent.map(|(_, message)| DatabaseLookup::parse(&message.body).unwrap().key.0).eq(keys));
+}
+
+#[test]
 fn a_floodfill_that_acks_and_drops_is_found_out() {
     let mut network = Network::new(10, Now::for_tests());
     let entry = Entry::Router(router_info(99, "XR", NET, network.now.wall));
@@ -188,11 +224,34 @@ fn an_entry_stored_before_midnight_is_at_the_nearest_floodfill_after() {
 }
 
 #[test]
+fn a_router_info_over_an_hour_old_is_acked_but_not_flooded() {
+    let Network { now, mut floodfills, wire, .. } = Network::new(4, Now::for_tests());
+    let floodfill = floodfills.values_mut().next().unwrap();
+    let ack = Ack { token: MessageId(1), to: ReplyTo { router: CLIENT, tunnel: None } };
+    for (minutes, sent) in [(59, 4), (61, 1)] {
+        let info = router_info(minutes, "XR", NET, now.wall - Duration::from_secs(60 * minutes));
+        floodfill.store(&DatabaseStore::new(&Entry::Router(info), Some(ack)), &wire, now).unwrap();
+        assert_eq!(wire.take().len(), sent);
+    }
+}
+
+#[test]
 fn an_unpublished_lease_set_is_not_kept() {
     let mut network = Network::new(4, Now::for_tests());
     let entry = Entry::LeaseSet(lease_set(network.now.wall, false));
     assert_eq!(network.publish(&entry), Publication::Pending);
     assert!(!network.find(&entry, &network.infos.clone()));
+}
+
+#[test]
+fn an_old_router_info_answers_no_lookup() {
+    let mut network = Network::new(1, Now::for_tests());
+    let entry = Entry::Router(router_info(99, "XR", NET, network.now.wall));
+    let known = network.infos.clone();
+    network.publish(&entry);
+    assert!(network.find(&entry, &known));
+    network.now = network.now + Duration::from_secs(90 * 60);
+    assert!(!network.find(&entry, &known));
 }
 
 #[test]
@@ -206,7 +265,8 @@ fn exploring_meets_routers_that_are_not_floodfills() {
         lookups.poll(&mut network, now);
         network.step().into_iter().for_each(|reply| assert!(lookups.receive(reply, now).is_none()));
     }
-    assert!(matches!(lookups.next_event(), Some(Event::Met(info)) if info.hash() == other.hash()));
+    let mut events = std::iter::from_fn(|| lookups.next_event());
+    assert!(events.any(|event| matches!(event, Event::Met(info) if info.hash() == other.hash())));
 }
 
 #[test]
@@ -225,6 +285,21 @@ fn only_newer_entries_of_our_network_are_stored() {
         assert_eq!(sets.insert(lease_set(date, true), now), expected);
     }
     assert_eq!(routers.insert(router_info(2, "", NetId::PUBLIC, now.wall), now), Stored::Refused);
+}
+
+#[test]
+fn a_firewalled_router_is_forgotten_with_its_introducers() {
+    let (now, hour) = (Now::for_tests(), Duration::from_secs(3600));
+    let mut infos: Vec<_> = (0..210).map(|seed| router_info(seed, "XR", NET, now.wall)).collect();
+    let options = MappingBuf::default().with("v", 2);
+    let address = AddressBuf { cost: 1, style: Style::Ssu2, options };
+    let keys = RouterKeys::random(&mut Rng::insecure(999));
+    infos.push(RouterInfo::sign(&keys, NET, Caps::default(), &[address], now.wall).unwrap());
+    let routers = store_of(CLIENT, &infos, now);
+    routers.expire(27 * hour, now + hour);
+    assert_eq!(routers.count(), 211);
+    routers.expire(27 * hour, now + 2 * hour);
+    assert!(routers.count() == 210 && routers.get(keys.hash()).is_none());
 }
 
 #[test]

@@ -16,9 +16,10 @@ use ramson_tunnel::pool::{self, Arrival, Escort, Ground, Pool, Shape};
 use tokio::sync::{mpsc, oneshot, watch};
 use tracing::{debug, info};
 
-use crate::Settings;
+use crate::admission::Door;
 use crate::dispatch::FindRequest;
 use crate::exploring::Exploring;
+use crate::{Allowance, Settings};
 
 /// A router that was not found is not looked for again at once, whatever traffic waits for it.
 const MISS_MEMORY: Duration = Duration::from_secs(1);
@@ -40,14 +41,17 @@ pub(crate) struct Directory {
     publisher: Publisher,
     exploring: Exploring,
     floodfill: Option<Floodfill>,
-    waiters: OrderedMap<Hash, Vec<Waiter>>,
+    /// Clients' lookups, apart from those for routers, which strangers can start and observe.
+    names: Lookups,
+    name_waiters: Waiters<Option<Entry>>,
+    router_waiters: Waiters<RouterInfo>,
     misses: Expiring<Hash, ()>,
     garlic: RouterGarlic,
     filter: Filter,
     routers: Arc<Routers>,
     links: Arc<Links>,
     us: watch::Receiver<RouterInfo>,
-    builds: mpsc::Sender<(RouterHash, Message)>,
+    builds: Arc<Door>,
 }
 
 struct Agent {
@@ -55,9 +59,25 @@ struct Agent {
     lookups: Lookups,
 }
 
-enum Waiter {
-    Router(oneshot::Sender<RouterInfo>),
-    Name(oneshot::Sender<Option<Entry>>),
+struct Waiters<T>(OrderedMap<Hash, Vec<oneshot::Sender<T>>>);
+
+impl<T: Clone> Waiters<T> {
+    fn add(&mut self, key: Hash, waiter: oneshot::Sender<T>) {
+        let waiters = self.0.entry(key).or_insert_with(Vec::new);
+        if waiters.len() < WAITERS_PER_KEY {
+            waiters.push(waiter);
+        }
+    }
+
+    /// Without an answer, they are only dropped.
+    fn tell(&mut self, key: Hash, answer: Option<T>) {
+        if let Some((waiters, answer)) = self.0.remove(&key).zip(answer) {
+            for waiter in waiters {
+                // It may have given up.
+                let _ = waiter.send(answer.clone());
+            }
+        }
+    }
 }
 
 impl Directory {
@@ -66,7 +86,7 @@ impl Directory {
         settings: &Settings,
         ground: &Ground,
         links: Arc<Links>,
-        builds: mpsc::Sender<(RouterHash, Message)>,
+        builds: Arc<Door>,
         mut rng: Rng,
     ) -> Self {
         let routers = ground.selector.routers.clone();
@@ -94,8 +114,16 @@ impl Directory {
             connected: watch::Sender::new(false),
             publisher: Publisher::new(routers.clone(), rng.fork()),
             exploring: Exploring::new(settings.floodfill, rng.fork()),
-            floodfill: settings.floodfill.then(|| Floodfill::new(routers.clone(), rng.fork())),
-            waiters: OrderedMap::default(),
+            floodfill: settings.floodfill.then(|| {
+                Floodfill::new(
+                    routers.clone(),
+                    Allowance::of(settings.memory).lease_sets,
+                    rng.fork(),
+                )
+            }),
+            names: Lookups::new(routers.clone(), rng.fork()),
+            name_waiters: Waiters(OrderedMap::default()),
+            router_waiters: Waiters(OrderedMap::default()),
             misses: Expiring::new(MISS_MEMORY, 1024),
             garlic: RouterGarlic::new(keys.encryption().clone()),
             filter: Filter::default(),
@@ -120,7 +148,10 @@ impl Directory {
             tokio::select! {
                 biased;
                 Ok(()) = self.us.changed() => self.publish(),
-                arrival = self.exploratory.pool.arrival() => drop(self.exploratory.receive(arrival, clock.now())),
+                arrival = self.exploratory.pool.arrival() => {
+                    let now = clock.now();
+                    self.exploratory.receive(arrival, now).into_iter().for_each(|message| drop(self.names.receive(message, now)));
+                }
                 arrival = self.direct.pool.arrival() => {
                     let now = clock.now();
                     self.direct.receive(arrival, now).into_iter().for_each(|message| drop(self.publisher.receive(message, now)));
@@ -169,7 +200,7 @@ impl Directory {
         let sink = self.links.for_others(Priority::Service, now);
         match (message.header.kind, &mut self.floodfill) {
             (kind, _) if Records::reply_kind(kind).is_some() => {
-                drop(self.builds.try_send((from, message)))
+                self.builds.offer(from, message, now)
             }
             (Kind::DATABASE_STORE, Some(floodfill)) => {
                 floodfill.store(&DatabaseStore::parse(&message.body)?, &sink, now)?
@@ -199,21 +230,14 @@ impl Directory {
         if self.misses.get(&router.into(), now).is_none()
             && agent.lookups.start(Wanted::new(router, LookupKind::Router), now)
         {
-            reply.into_iter().for_each(|reply| self.wait(router.into(), Waiter::Router(reply)));
+            reply.into_iter().for_each(|reply| self.router_waiters.add(router.into(), reply));
         }
     }
 
     /// A destination is never looked up directly, as the floodfill would see who wants it.
     fn find_name(&mut self, key: Hash, reply: oneshot::Sender<Option<Entry>>, now: Now) {
-        if self.exploratory.lookups.start(Wanted::new(key, LookupKind::LeaseSet), now) {
-            self.wait(key, Waiter::Name(reply));
-        }
-    }
-
-    fn wait(&mut self, key: Hash, waiter: Waiter) {
-        let waiters = self.waiters.entry(key).or_insert_with(Vec::new);
-        if waiters.len() < WAITERS_PER_KEY {
-            waiters.push(waiter);
+        if self.names.start(Wanted::new(key, LookupKind::LeaseSet), now) {
+            self.name_waiters.add(key, reply);
         }
     }
 
@@ -232,6 +256,14 @@ impl Directory {
             if ready { &mut self.exploratory } else { &mut self.direct }.lookups.start(wanted, now);
         }
         self.publisher.poll(&mut self.direct.pool, now);
+        self.names.poll(&mut self.exploratory.pool, now);
+        // Nothing of these is kept, so that the router knows nothing of its clients' peers, and
+        // holds no RouterInfo that a floodfill planted to find the asker by.
+        while let Some(event) = self.names.next_event() {
+            if let Event::Done(key, set) = event {
+                self.name_waiters.tell(key, Some(set));
+            }
+        }
         for agent in [&mut self.direct, &mut self.exploratory] {
             agent.lookups.poll(&mut agent.pool, now);
             agent.pool.flush(now);
@@ -241,38 +273,27 @@ impl Directory {
         {
             match event {
                 Event::Met(info) => drop(self.routers.insert(info, now)),
+                Event::Heard(floodfill) => self.routers.set_proven(floodfill, true),
                 Event::Done(key, entry) => self.conclude(key, entry, now),
             }
         }
     }
 
-    /// A LeaseSet is handed over and not kept, so that the router knows nothing of its clients' peers.
     fn conclude(&mut self, key: Hash, entry: Option<Entry>, now: Now) {
-        let set = match entry {
-            Some(Entry::Router(info)) => {
-                self.routers.insert(info, now);
-                None
-            }
-            Some(set) => Some(set),
-            None => {
-                self.misses.insert(key, (), now);
-                None
-            }
-        };
-        for waiter in self.waiters.remove(&key).unwrap_or_default() {
-            match (waiter, self.routers.get(RouterHash(key.0))) {
-                (Waiter::Name(reply), _) => drop(reply.send(set.clone())),
-                (Waiter::Router(reply), Some(info)) => drop(reply.send(info)),
-                (Waiter::Router(_), None) => {}
-            }
+        if let Some(Entry::Router(info)) = entry {
+            self.routers.insert(info, now);
+        } else {
+            self.misses.insert(key, (), now);
         }
+        self.router_waiters.tell(key, self.routers.get(RouterHash(key.0)));
     }
 
     fn deadline(&self) -> Option<Instant> {
         let agents = [&self.direct, &self.exploratory]
             .into_iter()
             .flat_map(|agent| [agent.pool.deadline(), agent.lookups.deadline()]);
-        earliest(agents.chain([self.publisher.deadline(), self.exploring.deadline()]))
+        let others = [self.names.deadline(), self.publisher.deadline(), self.exploring.deadline()];
+        earliest(agents.chain(others))
     }
 }
 
@@ -285,5 +306,45 @@ impl Agent {
             .into_iter()
             .filter_map(|message| self.lookups.receive(message, now))
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ramson_structures::Caps;
+    use ramson_tunnel::peers::Selector;
+
+    use super::*;
+
+    #[test]
+    fn searches_for_routers_neither_crowd_out_nor_answer_those_for_names() {
+        let (now, mut rng, settings) = (Now::for_tests(), Rng::insecure(1), Settings::default());
+        let keys = RouterKeys::random(&mut rng);
+        let us = RouterInfo::sign(&keys, settings.net_id, Caps::default(), &[], now.wall).unwrap();
+        let selector = Selector {
+            routers: Arc::new(Routers::new(keys.hash(), settings.net_id, true, 9)),
+            profiles: Arc::default(),
+            us: watch::channel(us).1,
+        };
+        let (links, _dials) = Links::new(keys.hash(), 9, 1 << 20);
+        let ground = Ground {
+            board: Arc::new(ramson_tunnel::Switchboard::new(0)),
+            census: Arc::default(),
+            selector: Arc::new(selector),
+            sink: links.clone(),
+            wanted: mpsc::channel(1).0,
+        };
+        let builds = Arc::new(Door::new(mpsc::channel(1).0, crate::admission::BUILDS));
+        let mut directory = Directory::new(&keys, &settings, &ground, links, builds, rng);
+        for byte in 0..200 {
+            let wanted = Wanted::new(Hash([byte; 32]), LookupKind::Router);
+            directory.exploratory.lookups.start(wanted, now);
+        }
+        for key in [Hash([0; 32]), Hash([255; 32])] {
+            let (reply, mut answer) = oneshot::channel();
+            directory.find_name(key, reply, now);
+            directory.conclude(key, None, now);
+            assert!(matches!(answer.try_recv(), Err(oneshot::error::TryRecvError::Empty)));
+        }
     }
 }

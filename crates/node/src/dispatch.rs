@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::admission::Door;
 use crate::timekeeper::Sample;
 use parking_lot::Mutex;
 use ramson_base::{Clock, Now, Rate, Rng};
@@ -30,8 +31,8 @@ pub(crate) struct Dispatch {
     pub(crate) links: Arc<Links>,
     pub(crate) routers: Arc<Routers>,
     pub(crate) profiles: Arc<Profiles>,
-    pub(crate) builds: mpsc::Sender<(RouterHash, Message)>,
-    pub(crate) messages: mpsc::Sender<(RouterHash, Message)>,
+    pub(crate) builds: Arc<Door>,
+    pub(crate) messages: Door,
     pub(crate) finds: mpsc::Sender<FindRequest>,
     pub(crate) offsets: mpsc::Sender<Sample>,
     pub(crate) clock: Clock,
@@ -130,12 +131,14 @@ impl Dispatch {
         };
         for message in messages.iter().filter(for_us).map(Message::to_vec) {
             let (queue, message) = match message.header.kind {
-                Kind::SHORT_TUNNEL_BUILD => (builds, board.claim_build_reply(from, message, now)),
-                Kind::TUNNEL_BUILD | Kind::VARIABLE_TUNNEL_BUILD => (builds, Some(message)),
+                Kind::SHORT_TUNNEL_BUILD => {
+                    (&**builds, board.claim_build_reply(from, message, now))
+                }
+                Kind::TUNNEL_BUILD | Kind::VARIABLE_TUNNEL_BUILD => (&**builds, Some(message)),
                 _ => (others, Some(message)),
             };
             if let Some(message) = message {
-                let _ = queue.try_send((from, message));
+                queue.offer(from, message, now);
             }
         }
     }

@@ -3,7 +3,9 @@
 //!
 //! Internal to ramson: this API may change in any release.
 
+mod admission;
 mod builds;
+mod congestion;
 mod directory;
 mod dispatch;
 mod exploring;
@@ -16,6 +18,7 @@ mod timekeeper;
 use std::sync::Arc;
 use std::time::Duration;
 
+use admission::Door;
 use directory::Directory;
 use dispatch::Dispatch;
 pub use memory::{Allowance, DEFAULT_MEMORY};
@@ -77,7 +80,7 @@ impl Default for Settings {
 impl Settings {
     pub fn terms(&self) -> Terms {
         let Self { limit, bandwidth: class, transit_limit, .. } = *self;
-        Terms { limit, class, transit_limit, draining: false }
+        Terms { limit, class, transit_limit, draining: false, congestion: Default::default() }
     }
 }
 
@@ -123,9 +126,11 @@ impl Node {
         let (links, dials) =
             Links::new(keys.hash(), connection_limit().min(allowance.links), allowance.send_queues);
         links.bandwidth.set_limit(settings.limit);
-        let (board, profiles) = (Arc::<Switchboard>::default(), Arc::<Profiles>::default());
+        let (board, profiles) =
+            (Arc::new(Switchboard::new(allowance.mailboxes)), Arc::<Profiles>::default());
 
         let (builds, build_queue) = mpsc::channel(QUEUE_LEN);
+        let builds = Arc::new(Door::new(builds, admission::BUILDS));
         let (messages, message_queue) = mpsc::channel(QUEUE_LEN);
         let (finds, find_queue) = mpsc::channel(QUEUE_LEN);
         let (wanted, wanted_queue) = mpsc::channel(QUEUE_LEN);
@@ -156,14 +161,15 @@ impl Node {
         let destinations =
             Destinations::new(ground, directory.escort(), names, clock.clone(), rng.fork());
         let limits = builds::limits(settings.terms());
-        let transit = Transit::new(keys.clone(), board.clone(), limits, rng.fork());
+        let transit =
+            Transit::new(keys.clone(), board.clone(), limits, allowance.transit, rng.fork());
         let upstream = Dispatch {
             board,
             links: links.clone(),
             routers: routers.clone(),
             profiles: profiles.clone(),
             builds,
-            messages,
+            messages: Door::new(messages, admission::NETDB),
             finds,
             offsets,
             clock: clock.clone(),
@@ -176,6 +182,7 @@ impl Node {
             links: links.clone(),
             upstream: upstream.clone(),
             us: info.clone(),
+            allowance,
             clock: clock.clone(),
             rng,
         };
@@ -221,6 +228,11 @@ impl Node {
             panel,
             tasks,
         })
+    }
+
+    /// Waits until one of its tasks ends, which none does while all is well.
+    pub async fn failed(&mut self) {
+        self.tasks.join_next().await;
     }
 
     /// Says goodbye to peers, briefly, and stops.

@@ -8,6 +8,14 @@ pub const DEFAULT_MEMORY: usize = 256 << 20;
 pub struct Allowance {
     /// Bytes in all send queues.
     pub send_queues: usize,
+    /// Bytes in transit tunnels' replay filters and unfinished messages.
+    pub transit: usize,
+    /// Bytes in SSU2's packets in flight and unfinished messages.
+    pub ssu2: usize,
+    /// Bytes that wait for our own tunnel pools.
+    pub mailboxes: usize,
+    /// At a floodfill.
+    pub lease_sets: usize,
     pub routers: usize,
     /// Unless the operator sets another number.
     pub transit_tunnels: usize,
@@ -22,7 +30,11 @@ impl Allowance {
             (usual as u64 * (memory as u64 >> 10) / (DEFAULT_MEMORY as u64 >> 10)) as usize
         };
         Self {
-            send_queues: memory / 4,
+            send_queues: memory / 8,
+            transit: memory / 8,
+            ssu2: memory / 8,
+            mailboxes: memory / 16,
+            lease_sets: scaled(10_000),
             // With fewer to choose from, our tunnels' hops would be easier to guess.
             routers: scaled(Routers::DEFAULT_CAP).max(1500),
             transit_tunnels: scaled(10_000),
@@ -38,10 +50,10 @@ mod tests {
     #[test]
     fn caps_follow_memory_but_leave_a_choice_of_peers() {
         let caps = |megabytes: usize| {
-            let Allowance { send_queues, routers, transit_tunnels, links } =
+            let Allowance { routers, transit_tunnels, links, lease_sets, .. } =
                 Allowance::of(megabytes << 20);
-            [send_queues >> 20, routers, transit_tunnels, links]
+            [routers, transit_tunnels, links, lease_sets]
         };
-        assert_eq!([256, 32].map(caps), [[64, 10_000, 10_000, 8192], [8, 1500, 1250, 1024]]);
+        assert_eq!([256, 32].map(caps), [[10_000, 10_000, 8192, 10_000], [1500, 1250, 1024, 1250]]);
     }
 }

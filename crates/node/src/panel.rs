@@ -7,7 +7,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use ramson_base::Clock;
 use ramson_netdb::Routers;
-use ramson_structures::{BandwidthClass, RouterInfo};
+use ramson_structures::{BandwidthClass, Congestion, RouterInfo};
 use ramson_transport::{Limit, Links};
 use ramson_tunnel::pool::Census;
 use tokio::sync::watch;
@@ -33,6 +33,8 @@ pub struct Terms {
     pub transit_limit: usize,
     /// Whether we are only waiting for others' tunnels to end.
     pub draining: bool,
+    /// How busy others' tunnels keep us.
+    pub congestion: Congestion,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -57,7 +59,11 @@ impl Panel {
     /// Tunnels over a lowered limit run to their end.
     pub fn apply(&self, settings: &crate::Settings) -> Terms {
         let old = self.terms();
-        self.change(|terms| Terms { draining: terms.draining, ..settings.terms() });
+        self.change(|terms| Terms {
+            draining: terms.draining,
+            congestion: terms.congestion,
+            ..settings.terms()
+        });
         if old.limit != settings.limit {
             self.links.bandwidth.set_limit(settings.limit);
         }
@@ -76,6 +82,10 @@ impl Panel {
     /// How many seconds peers' clocks are ahead of the machine's.
     pub fn clock_skew(&self) -> i64 {
         self.skew.load(Relaxed)
+    }
+
+    pub(crate) fn set_congestion(&self, congestion: Congestion) {
+        self.change(|terms| Terms { congestion, ..terms });
     }
 
     fn change(&self, change: impl FnOnce(Terms) -> Terms) {

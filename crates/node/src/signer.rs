@@ -76,7 +76,7 @@ impl Source {
         let floodfill = self.floodfill && *reachable == Some(true);
         let terms = *self.terms.borrow_and_update();
         let congestion =
-            if terms.transit_room() == 0 { Congestion::Rejecting } else { Congestion::None };
+            if terms.transit_room() == 0 { Congestion::Rejecting } else { terms.congestion };
         let caps = Caps {
             bandwidth: terms.class,
             floodfill,

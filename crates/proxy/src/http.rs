@@ -11,7 +11,7 @@ use ramson_naming::Source;
 use ramson_services::join;
 use ramson_streaming::Stream;
 use ramson_web::{Body, Failure, Handler, Relay, Served, Switched, body, headers};
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::filter::Site;
 use crate::helper::{self, OWN_HOST, Offer};
@@ -30,11 +30,7 @@ pub(crate) async fn serve(socket: Socket, newcomer: Newcomer, proxy: Arc<Proxy>)
     // Browsers open a `ws://` WebSocket with CONNECT, and then send a request that needs the
     // filter as much as any other.
     if !tunnel.route.is_outproxy && unread.is_empty() {
-        tokio::select! {
-            read = socket.read_buf(&mut unread) => read?,
-            // A failure is met again when the two are joined.
-            read = tunnel.far.io.read_buf(&mut tunnel.far.unread) => read.unwrap_or(0),
-        };
+        unread = first_bytes(&mut socket, &mut tunnel.far.io).await?;
     }
     if tunnel.route.is_outproxy || !unread.starts_with(b"GET /") {
         join(tunnel.far, Switched { io: socket, unread }).await;
@@ -49,6 +45,29 @@ pub(crate) async fn serve(socket: Socket, newcomer: Newcomer, proxy: Arc<Proxy>)
     let (mut first, reader) = reader.into_inner();
     first.read_to_end(&mut unread).await?;
     finish(reader.unsplit(writer), unread, handler).await
+}
+
+/// What the client says first. The site is heard meanwhile, so that it cannot escape the filter
+/// by speaking or closing before the client does.
+async fn first_bytes(socket: &mut Socket, site: &mut Stream) -> io::Result<Vec<u8>> {
+    let (mut first, mut heard, mut is_open) = (Vec::new(), vec![0; 8 << 10], true);
+    loop {
+        tokio::select! {
+            read = socket.read_buf(&mut first) => return read.map(|_| first),
+            read = site.read(&mut heard), if is_open => match read {
+                Ok(0) => {
+                    is_open = false;
+                    socket.shutdown().await?;
+                }
+                Ok(count) => {
+                    socket.write_all(&heard[..count]).await?;
+                    socket.flush().await?;
+                }
+                // The failure is met again when the two are joined.
+                Err(_) => return Ok(first),
+            },
+        }
+    }
 }
 
 async fn finish(mut socket: Socket, unread: Vec<u8>, browser: Option<Browser>) -> io::Result<()> {

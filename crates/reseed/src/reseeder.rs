@@ -11,7 +11,7 @@ use ramson_base::{Clock, Rng, Timestamp};
 use ramson_structures::{NetId, Read, RouterInfo};
 use rand::seq::SliceRandom;
 use tokio::sync::oneshot;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use crate::{Error, Https, MAX_BUNDLE_LEN, Signer, Su3, archive};
@@ -66,7 +66,13 @@ impl Reseeder {
                 if wanted > 0 && complain {
                     warn!("reseeding is not complete, and will be tried again");
                 }
-                sleep(self.rng.jitter(pause)).await;
+                let wait = self.rng.jitter(pause);
+                let ((), again) = tokio::join!(sleep(wait), timeout(wait, need.arises()));
+                // The wait for a source that is down must not keep us from one that works.
+                if wanted > 0 && again.is_ok() {
+                    untried.clone_from(&self.sources);
+                    wanted = SOURCES_WANTED.min(untried.len());
+                }
                 pause = (2 * pause).min(LONGEST_PAUSE);
             }
         }

@@ -72,6 +72,13 @@ fn a_bundle_needs_a_trusted_signer_a_fresh_date_and_our_network() {
 }
 
 #[test]
+fn a_new_key_counts_while_the_old_one_is_still_valid() {
+    let [new] = signers();
+    let old = Signer { key: Signer::public().remove(0).key, ..new.clone() };
+    assert!(matches!(load(&BUNDLE, &[old, new], NET, NOW), Ok(3)));
+}
+
+#[test]
 fn other_content_is_refused_even_when_signed() {
     let mut update = BUNDLE[..BUNDLE.len() - 512].to_vec();
     update[27] = 1;
@@ -129,6 +136,31 @@ async fn it_keeps_trying_ever_more_slowly_until_two_sources_have_answered() {
     std::fs::write(folder.path().join("b"), zip_of(0..2)).unwrap();
     assert_eq!(rounds.recv().await, Some(2));
     assert!(tokio::time::timeout(DAY, rounds.recv()).await.is_err());
+}
+
+struct Always(mpsc::Sender<usize>);
+
+impl Need for Always {
+    async fn arises(&mut self) {}
+
+    fn meet(&mut self, routers: Vec<RouterInfo>) {
+        let _ = self.0.try_send(routers.len());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_is_down_does_not_bar_a_second_use_of_the_other() {
+    let (folder, (met, mut rounds)) = (tempfile::tempdir().unwrap(), mpsc::channel(99));
+    std::fs::write(folder.path().join("up"), zip_of(0..2)).unwrap();
+    let reseeder = Reseeder {
+        sources: ["up", "down"].map(|name| Source::File(folder.path().join(name))).into(),
+        signers: Vec::new().into(),
+        net_id: NET,
+        clock: Clock::starting_at(NOW),
+        rng: Rng::insecure(1),
+    };
+    tokio::spawn(reseeder.run(Always(met)));
+    assert_eq!((rounds.recv().await, rounds.recv().await), (Some(2), Some(2)));
 }
 
 proptest! {

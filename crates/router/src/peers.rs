@@ -18,7 +18,7 @@ const MAX_BLOCK_LIST_LEN: usize = 16 << 20;
 #[serde(deny_unknown_fields, expecting = "a table")]
 pub(crate) struct FamilySection {
     name: String,
-    key: PathBuf,
+    pub(crate) key: PathBuf,
 }
 
 /// A line that is not understood is an error: skipping it would let in a peer meant to be kept out.

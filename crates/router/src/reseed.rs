@@ -33,6 +33,12 @@ pub(crate) struct Section {
     proxy: Option<String>,
 }
 
+impl Section {
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &PathBuf> {
+        self.file.iter().chain(self.signers.iter().flatten()).chain(&self.authorities)
+    }
+}
+
 impl Default for Section {
     fn default() -> Self {
         Self {

@@ -100,7 +100,10 @@ impl Forward {
             };
         };
         let own = udp.local_addr().map_err(Refusal::error)?;
-        if target.port() == own.port() && (target.ip() == own.ip() || target.ip().is_loopback()) {
+        // What is sent to an unspecified address arrives on loopback.
+        let ip = target.ip().to_canonical();
+        let is_here = ip == own.ip().to_canonical() || ip.is_loopback() || ip.is_unspecified();
+        if target.port() == own.port() && is_here {
             // Any peer could then send commands to the bridge.
             return Err(Refusal::error("PORT is the bridge's own UDP port"));
         }

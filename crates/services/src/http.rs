@@ -61,8 +61,8 @@ impl Visit {
     fn rewrite(&self, head: &mut HeaderMap) {
         headers::end_hop(head);
         headers::remove(head, headers::names_the_client);
-        // A name such as `localhost` could lead to another site on the same server.
-        let asked = headers::text(head, &HOST).filter(|host| is_i2p(host));
+        // `localhost`, or another service's address, could lead to another site on the same server.
+        let asked = headers::text(head, &HOST).filter(|host| may_name(host, &self.service.address));
         let host = match &self.service.kind {
             Kind::Http(Some(fixed)) => fixed,
             _ => asked.unwrap_or(&self.service.address),
@@ -79,9 +79,12 @@ impl Visit {
     }
 }
 
-fn is_i2p(host: &str) -> bool {
+/// Whether `host` can stand for the service at `address`.
+fn may_name(host: &str, address: &str) -> bool {
     let (name, port) = host.split_once(':').unwrap_or((host, "80"));
-    name.to_ascii_lowercase().ends_with(".i2p")
+    let name = name.to_ascii_lowercase();
+    name.ends_with(".i2p")
+        && (name == address || !name.ends_with(".b32.i2p"))
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
         && port.parse::<u16>().is_ok()
 }
@@ -91,4 +94,16 @@ fn plain(status: StatusCode, text: &'static str) -> Response<Body> {
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
     response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_visitor_cannot_ask_for_another_address() {
+        let hosts = ["a.i2p", "OWN.b32.i2p:81", "other.b32.i2p", "other.B32.i2p:80", "localhost"];
+        let passed = hosts.map(|host| may_name(host, "own.b32.i2p"));
+        assert_eq!(passed, [true, true, false, false, false]);
+    }
 }

@@ -8,6 +8,8 @@ use crate::options::Tuning;
 
 /// What i2pd allows itself. It fills a path of 400 ms at 2.3 MB/s.
 pub(crate) const MAX_WINDOW: u32 = 512;
+/// What the specification asks every receiver to have room for.
+const SAFE_WINDOW: f32 = 128.0;
 /// Tunnels lose packets without being congested, and a smaller window finds losses only by timeout.
 const MIN_WINDOW: f32 = 4.0;
 const DECREASE: f32 = 0.7;
@@ -72,6 +74,12 @@ impl Window {
                 (self.size * allowed.div_duration_f32(quickest) + QUEUED).max(self.size * DECREASE),
             );
         }
+    }
+
+    /// The receiver had no room for packets in flight. It has no way to say how many it takes.
+    pub(crate) fn overflowed(&mut self) {
+        self.most = self.most.min(SAFE_WINDOW);
+        self.shrink_to(self.size.min(self.most) * DECREASE);
     }
 
     pub(crate) fn lost(&mut self) {

@@ -19,6 +19,8 @@ const ACCEPT_TIMEOUT: Duration = Duration::from_secs(15);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(180);
 /// How long an ended stream still acks a repeated CLOSE, or waits for the peer's.
 const LINGER: Duration = Duration::from_secs(30);
+/// How long a stream may outlast its application, whose limits no longer count it.
+const ORPHAN_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(crate) struct Connection {
     id: StreamId,
@@ -32,6 +34,8 @@ pub(crate) struct Connection {
     pub(crate) receiver: Receiver,
     /// No application holds it: not yet, or no longer.
     abandoned: bool,
+    /// It needs no timer: a peer that would keep the stream must go on sending.
+    orphan_ends: Option<Instant>,
     reset_due: bool,
     /// When we last heard the peer, or began to wait for it.
     quiet_since: Instant,
@@ -81,6 +85,7 @@ impl Connection {
             sender: Sender::new(&tuning),
             receiver: Receiver::new(share, tuning.ack_delay),
             abandoned: false,
+            orphan_ends: None,
             reset_due: false,
             quiet_since: now.instant,
             last_data: now.instant,
@@ -158,7 +163,7 @@ impl Connection {
 
     /// Goes on without the application: what it wrote is still delivered.
     pub(crate) fn abandon(&mut self, now: Now) {
-        self.abandoned = true;
+        (self.abandoned, self.orphan_ends) = (true, Some(now.after(ORPHAN_TIMEOUT)));
         match self.state {
             State::Open => _ = self.sender.finish(),
             State::Connecting if self.opens_early() => _ = self.sender.finish(),
@@ -183,6 +188,7 @@ impl Connection {
     /// Acts on the timers, and sends what is due.
     pub(crate) fn poll(&mut self, keys: &DestinationKeys, now: Now, out: &mut Output) {
         self.advance(now);
+        self.receiver.poll_reminder(now);
         let timeouts = self.is_live().then(|| self.sender.poll_timers(now)).flatten();
         if let Some(timeouts) = timeouts.filter(|_| !self.sender.choked) {
             // One timeout is usually a stalled link or a lost packet. A second suggests a lost tunnel.
@@ -267,6 +273,9 @@ impl Connection {
         let overdue = now.since(self.quiet_since) >= self.quiet_limit();
         match self.state {
             State::Ended(_) => {}
+            _ if self.orphan_ends.is_some_and(|at| now.has_reached(at)) => {
+                self.reset(Error::TimedOut, now)
+            }
             // Nobody will read this, and the peer must not think that somebody has.
             _ if self.abandoned && self.receiver.has_data() && self.sender.is_delivered() => {
                 self.reset(Error::Reset, now)
@@ -316,9 +325,11 @@ impl Connection {
             if flags.contains(Flags::SYN) {
                 (packet.sender, packet.mtu) =
                     (Some(keys.destination().clone()), Some(self.tuning.mtu));
+                // An answering SYN may list no gaps, so with any it acks the peer's SYN alone.
+                let through = ack_through.filter(|_| nacks.is_empty()).or(Some(0));
                 // The hash stops the peer from replaying our signed SYN to somebody else.
                 (packet.ack_through, packet.nacks) =
-                    if established { (Some(0), &[][..]) } else { (None, &peer.0[..]) };
+                    if established { (through, &[][..]) } else { (None, &peer.0[..]) };
             }
             out.push(peer, self.ports, packet.encode(keys));
         }

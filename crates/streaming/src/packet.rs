@@ -101,7 +101,9 @@ impl<'a> Packet<'a> {
         flags.set(Flags::SIGNATURE, signed);
         let offline = keys.offline().filter(|_| signed);
         flags.set(Flags::OFFLINE, offline.is_some());
-        flags.set(Flags::FROM, self.sender.is_some());
+        // An offline signature cannot be read without the destination that made it.
+        let sender = self.sender.as_ref().or(offline.map(|_| keys.destination()));
+        flags.set(Flags::FROM, sender.is_some());
         flags.set(Flags::DELAY, self.delay.is_some());
         flags.set(Flags::MTU, self.mtu.is_some());
         flags.set(Flags::NO_ACK, self.ack_through.is_none());
@@ -117,7 +119,7 @@ impl<'a> Packet<'a> {
         out.put_u16(0);
         let options = out.len();
         out.extend(self.delay.iter().flat_map(|delay| delay.to_be_bytes()));
-        out.put_slice(self.sender.as_ref().map_or(&[], Destination::as_bytes));
+        out.put_slice(sender.map_or(&[], Destination::as_bytes));
         out.extend(self.mtu.iter().flat_map(|mtu| mtu.to_be_bytes()));
         out.put_slice(offline.map_or(&[], OfflineSignature::as_bytes));
         let signature =
@@ -170,6 +172,20 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn an_offline_signature_comes_with_its_destination() {
+        let (rng, now) = (&mut ramson_base::Rng::insecure(1), Now::for_tests());
+        let expires = now.wall + std::time::Duration::from_secs(600);
+        let keys = DestinationKeys::random(rng).delegate(expires, rng).unwrap();
+        let us = keys.destination();
+        for flags in [Flags::CLOSE, Flags::RESET] {
+            let bytes = Packet { flags, ..Packet::default() }.encode(&keys);
+            let (packet, seal) = Packet::parse(&bytes).unwrap();
+            assert!(packet.flags.contains(Flags::OFFLINE | Flags::FROM));
+            assert!(seal.verify(us, us.verifying_key(), now).is_ok());
+        }
+    }
 
     proptest! {
         #[test]

@@ -13,6 +13,8 @@ const CHOKE_AT: usize = 384 << 10;
 const UNCHOKE_AT: usize = 128 << 10;
 /// Leaves room for a window that was in flight when we choked. Past it, packets are dropped.
 const CAPACITY: usize = 1536 << 10;
+/// A first window is held outside the shared budget, which a few hostile streams can use up.
+const RESERVED: usize = 20 << 10;
 /// How far ahead of a missing packet another may be.
 pub(crate) const MAX_AHEAD: u32 = 768;
 /// An ack fills a tunnel message at every hop, half of what a full packet does.
@@ -21,6 +23,9 @@ const ACK_EVERY: u32 = 8;
 const MAX_GAPS: usize = 255;
 /// A requested delay above 60,000 means that the receiver is choking.
 pub(crate) const CHOKE: u16 = 61_000;
+/// An unchoke is repeated after the first of these, and then at doubling gaps up to the second.
+const FIRST_REMINDER: Duration = Duration::from_secs(1);
+const LAST_REMINDER: Duration = Duration::from_secs(16);
 
 pub(crate) struct Receiver {
     /// The sequence number that the reader is waiting for.
@@ -33,6 +38,8 @@ pub(crate) struct Receiver {
     close: Option<u32>,
     /// `None` until we have choked once. From then on every packet says which it is.
     choking: Option<bool>,
+    /// When to repeat an unchoke, and the gap before that. A choked Java sends no probes.
+    reminder: Option<(Instant, Duration)>,
     unacked: u32,
     ack_at: Option<Instant>,
     ack_delay: Duration,
@@ -48,6 +55,7 @@ impl Receiver {
             share,
             close: None,
             choking: None,
+            reminder: None,
             unacked: 0,
             ack_at: None,
             ack_delay,
@@ -57,6 +65,8 @@ impl Receiver {
     /// Takes a packet that has a place in the sequence.
     pub(crate) fn receive(&mut self, packet: &Packet<'_>, now: Now) {
         let (sequence, data) = (packet.sequence, packet.payload);
+        // The peer will repeat this packet until it hears an ack, which says whether it is choked.
+        self.reminder = None;
         self.unacked += 1;
         // A gap is not urgent: it is more often a link's repeat than a loss.
         let urgent = sequence < self.next
@@ -77,7 +87,8 @@ impl Receiver {
         }
         // The packet that a waiting reader needs is always taken, or a full buffer could never drain.
         let needed = sequence == self.next && self.readable.is_empty();
-        let fits = self.held + data.len() <= CAPACITY && self.share.cover(self.held + data.len());
+        let total = self.held + data.len();
+        let fits = total <= CAPACITY && self.share.cover(total.saturating_sub(RESERVED));
         if !fits && !needed {
             self.choking = if self.readable.is_empty() { self.choking } else { Some(true) };
             return;
@@ -105,12 +116,14 @@ impl Receiver {
             count += more;
         }
         self.held -= count;
-        self.share.trim(self.held);
+        self.share.trim(self.held.saturating_sub(RESERVED));
         if self.readable.is_empty() {
             self.readable = VecDeque::new();
         }
         if self.choking == Some(true) && self.readable.len() < UNCHOKE_AT {
             (self.choking, self.ack_at) = (Some(false), Some(now.instant));
+            self.reminder =
+                self.close.is_none().then(|| (now.after(FIRST_REMINDER), FIRST_REMINDER));
         }
         count
     }
@@ -149,8 +162,16 @@ impl Receiver {
         self.choking.map(|choking| if choking { CHOKE } else { 0 })
     }
 
+    /// Makes an ack due if it is time to repeat an unchoke.
+    pub(crate) fn poll_reminder(&mut self, now: Now) {
+        if let Some((_, gap)) = self.reminder.take_if(|(at, _)| now.has_reached(*at)) {
+            self.ack_at = Some(now.instant);
+            self.reminder = (gap < LAST_REMINDER).then(|| (now.after(2 * gap), 2 * gap));
+        }
+    }
+
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.ack_at
+        earliest([self.ack_at, self.reminder.map(|(at, _)| at)])
     }
 
     fn append(&mut self, data: &[u8]) {

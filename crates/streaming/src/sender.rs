@@ -146,7 +146,10 @@ impl Sender {
     }
 
     pub(crate) fn acked(&mut self, through: u32, nacks: impl Iterator<Item = u32>, now: Now) {
-        if self.flight.front().is_none_or(|first| first.sequence > through) {
+        // An ack of what was never sent would let a peer draw data that it need not receive.
+        if through >= self.next_sequence
+            || self.flight.front().is_none_or(|first| first.sequence > through)
+        {
             return;
         }
         let mut nacks: Vec<_> = nacks.collect();
@@ -196,6 +199,8 @@ impl Sender {
     /// Starts again after a choke. What is still unacked found no room.
     pub(crate) fn unchoke(&mut self) {
         if std::mem::take(&mut self.choked) && self.timeouts > 0 {
+            // Those timeouts were the reader's doing, and say nothing of the path.
+            (self.timeouts, self.timeout_at) = (0, None);
             self.give_up(usize::MAX);
         }
     }
@@ -207,6 +212,11 @@ impl Sender {
         }
         self.timeout_at.take_if(|at| now.has_reached(*at))?;
         self.timeouts += 1;
+        // More than a probe is unacked, so the receiver has dropped a part of the window.
+        if self.timeouts == 1 && self.choked && self.flight.len() - self.lost > 1 {
+            self.undo = None;
+            self.window.overflowed();
+        }
         if self.timeouts == 2 && !self.choked {
             (self.undo, self.recovering_until) = (Some(self.window), self.transmissions);
             self.window.timed_out();

@@ -252,6 +252,17 @@ fn an_idle_stream_lasts_until_its_peer_vanishes() {
 }
 
 #[test]
+fn an_ack_of_what_was_never_sent_counts_for_nothing() {
+    let mut sender = crate::sender::Sender::new(&Options::default().tuning);
+    let now = Now::for_tests();
+    assert!(sender.next_segment(true, now).is_some());
+    for (through, waits) in [(u32::MAX, true), (1, true), (0, false)] {
+        sender.acked(through, std::iter::empty(), now);
+        assert_eq!(sender.is_waiting(), waits);
+    }
+}
+
+#[test]
 fn a_reset_is_an_error_and_never_an_end() {
     let mut pair = Pair::new(1, 0.0);
     let ids = pair.open();
@@ -261,12 +272,78 @@ fn a_reset_is_an_error_and_never_an_end() {
 }
 
 #[test]
+fn timeouts_during_a_choke_are_not_held_against_the_path() {
+    let mut sender = crate::sender::Sender::new(&Options::default().tuning);
+    let (mut now, minute) = (Now::for_tests(), Duration::from_secs(60));
+    sender.choked = true;
+    for count in 1..20 {
+        assert!(sender.next_segment(true, now).is_some());
+        now = now + minute;
+        assert_eq!(sender.poll_timers(now), Some(count));
+    }
+    sender.unchoke();
+    assert!(sender.next_segment(true, now).is_some());
+    assert_eq!(sender.poll_timers(now + minute), Some(1));
+}
+
+#[test]
+fn a_receiver_that_overflowed_is_not_sent_as_much_again() {
+    use crate::sender::Sender;
+
+    let text = "i2p.streaming.initialWindowSize=512 i2p.streaming.bufferSize=1048576";
+    let (mut sender, now) = (Sender::new(&options(text).tuning), Now::for_tests());
+    let burst = |sender: &mut Sender, now: Now| {
+        (0..1000).take_while(|_| sender.next_segment(true, now).is_some()).count()
+    };
+    sender.write(&vec![0; 1 << 20]);
+    assert_eq!(burst(&mut sender, now), 512);
+    sender.choked = true;
+    let later = now + Duration::from_secs(60);
+    assert_eq!(sender.poll_timers(later), Some(1));
+    sender.unchoke();
+    assert!((1..=128).contains(&burst(&mut sender, later)));
+}
+
+#[test]
 fn writing_to_a_dropped_stream_fails() {
     let mut pair = Pair::new(1, 0.0);
     let (ids, data) = (pair.open(), pair.random(1 << 20));
     pair.ends[BOB].abandon(ids[BOB], pair.now);
     let mut rest = &data[..];
     assert_eq!(pair.until(|pair| pair.write(ALICE, ids[ALICE], &mut rest)), Err(Error::Reset));
+}
+
+#[test]
+fn a_peer_that_never_reads_cannot_keep_a_dropped_stream() {
+    let mut pair = Pair::new(1, 0.0);
+    let (ids, data) = (pair.open(), pair.random(3 << 20));
+    let mut rest = &data[..];
+    for _ in 0..50 * 300 {
+        assert!(pair.write(ALICE, ids[ALICE], &mut rest).is_pending());
+        pair.tick();
+    }
+    pair.ends[ALICE].abandon(ids[ALICE], pair.now);
+    pair.wait(590);
+    assert!(pair.ends[ALICE].is_draining());
+    pair.wait(40);
+    assert!(pair.ends[ALICE].is_empty());
+}
+
+#[test]
+fn the_answer_to_a_syn_acks_the_data_that_followed_it() {
+    use crate::packet::Packet;
+
+    let mut pair = Pair::new(1, 0.0);
+    let from = pair.dial();
+    let (_, syn) = pair.ends[ALICE].poll(pair.now).payloads.remove(0);
+    let early = Packet { from, sequence: 1, payload: b"early", ..Packet::default() };
+    let early = Payload { data: early.encode(&pair.keys[ALICE]), ..syn.clone() };
+    let bob = &mut pair.ends[BOB];
+    bob.receive(&syn, pair.now);
+    bob.receive(&early, pair.now);
+    bob.accept(pair.now).unwrap().unwrap();
+    let (_, answer) = bob.poll(pair.now).payloads.remove(0);
+    assert_eq!(Packet::parse(&answer.data).unwrap().0.ack_through, Some(1));
 }
 
 #[test]
@@ -295,6 +372,40 @@ fn a_syn_cannot_be_replayed_to_another_or_again() {
     bob.poll(pair.now);
     bob.receive(&syn, pair.now);
     assert!(bob.is_empty());
+}
+
+#[test]
+fn a_stream_takes_a_first_window_when_others_have_spent_the_budget() {
+    use crate::{packet::Packet, receiver::Receiver};
+
+    let mut receiver = Receiver::new(ramson_base::Budget::new(0).share(), TICK);
+    for sequence in 0..100 {
+        let packet = Packet { sequence, payload: &[0; 1812], ..Packet::default() };
+        receiver.receive(&packet, Now::for_tests());
+    }
+    assert_eq!(receiver.ack().0, Some(10));
+}
+
+#[test]
+fn an_unchoke_is_repeated_while_no_data_comes() {
+    use crate::{packet::Packet, receiver::Receiver};
+
+    let budget = ramson_base::Budget::new(1 << 20);
+    let (mut receiver, mut now) = (Receiver::new(budget.share(), TICK), Now::for_tests());
+    for sequence in 0..250 {
+        receiver.receive(&Packet { sequence, payload: &[0; 1812], ..Packet::default() }, now);
+    }
+    receiver.read(&mut vec![0; 1 << 20], now);
+    let mut unchokes = 0;
+    for _ in 0..100 {
+        receiver.poll_reminder(now);
+        if receiver.deadline().is_some_and(|at| now.has_reached(at)) {
+            receiver.ack();
+            unchokes += usize::from(receiver.choke_delay() == Some(0));
+        }
+        now = now + Duration::from_secs(1);
+    }
+    assert_eq!((unchokes, receiver.deadline()), (6, None));
 }
 
 #[test]

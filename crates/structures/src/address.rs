@@ -146,6 +146,14 @@ impl AddressBuf {
     }
 }
 
+/// What counts as one machine. One IPv6 host has a whole /64.
+pub fn host(ip: IpAddr) -> IpAddr {
+    match ip {
+        IpAddr::V4(_) => ip,
+        IpAddr::V6(ip) => IpAddr::V6((ip.to_bits() >> 64 << 64).into()),
+    }
+}
+
 /// The /16, or for IPv6 the /32.
 pub fn subnet(ip: IpAddr) -> IpAddr {
     match ip {

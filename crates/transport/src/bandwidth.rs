@@ -83,6 +83,7 @@ fn count_tcp(forth: &Throttle, back: &Throttle, len: usize) {
 #[derive(Default)]
 pub struct Throttle {
     total: AtomicU64,
+    transit_total: AtomicU64,
     /// Zero while there is no limit, and then nothing below is touched.
     turn_len: AtomicUsize,
     tokens: AtomicI64,
@@ -142,6 +143,11 @@ impl Throttle {
         self.total.load(SeqCst)
     }
 
+    /// Bytes of others' tunnels that have left while there was a limit.
+    pub fn transit_total(&self) -> u64 {
+        self.transit_total.load(SeqCst)
+    }
+
     /// What a turn is good for, if there is a limit.
     pub(crate) fn turn_len(&self) -> Option<usize> {
         Some(self.turn_len.load(SeqCst)).filter(|len| *len > 0)
@@ -158,6 +164,7 @@ impl Throttle {
     pub(crate) fn count_transit(&self, len: usize) {
         if self.turn_len().is_some() {
             self.transit_tokens.fetch_sub(len as i64, SeqCst);
+            self.transit_total.fetch_add(len as u64, SeqCst);
         }
     }
 

@@ -9,7 +9,7 @@ use tracing::debug;
 
 use crate::{BoxFuture, DialError, Direction, Links, Outgoing, Transport, Upstream};
 
-const DIALS_AT_ONCE: usize = 128;
+const DIALS_AT_ONCE: usize = crate::links::OTHERS_DIALS + 32;
 /// How long a peer that did not answer is left alone, so that traffic for it cannot make us
 /// hammer its address.
 const REST: Duration = Duration::from_secs(10);

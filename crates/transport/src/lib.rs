@@ -4,6 +4,7 @@
 
 mod bandwidth;
 mod dialler;
+mod gate;
 mod limit;
 mod links;
 pub mod ntcp2;

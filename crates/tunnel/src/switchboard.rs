@@ -11,9 +11,6 @@ use tokio::sync::mpsc;
 
 use crate::transit::Hop;
 
-/// What may wait for all of our own pools together.
-const MAILBOXES_BUDGET: usize = 32 << 20;
-
 /// Says, for every tunnel ID at this router, who takes its messages.
 pub struct Switchboard {
     routes: DashMap<TunnelId, Route>,
@@ -38,17 +35,16 @@ pub(crate) enum Mail {
     BuildReply(Message),
 }
 
-impl Default for Switchboard {
-    fn default() -> Self {
+impl Switchboard {
+    /// `memory` bytes may wait for all of our own pools together.
+    pub fn new(memory: usize) -> Self {
         Self {
             routes: DashMap::with_shard_amount(64),
             builds: Expiring::new(Duration::from_secs(30), 4096).into(),
-            budget: Budget::new(MAILBOXES_BUDGET),
+            budget: Budget::new(memory),
         }
     }
-}
 
-impl Switchboard {
     /// Takes a ShortTunnelBuild if it is the reply to one of ours, and gives it back if not.
     pub fn claim_build_reply(
         &self,

@@ -2,7 +2,7 @@
 
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame, Incoming};
-use hyper::header::{CONNECTION, EXPECT, UPGRADE};
+use hyper::header::{CONNECTION, CONTENT_LENGTH, EXPECT, TRANSFER_ENCODING, UPGRADE};
 use hyper::{Request, Response, StatusCode, Version};
 
 use crate::{Body, Io, Switched, Upstream, body, headers};
@@ -37,6 +37,10 @@ impl<K: PartialEq, T: Io> Relay<K, T> {
         let (mut head, content) = request.into_parts();
         head.version = Version::HTTP_11;
         head.headers.remove(EXPECT);
+        // Unless told so, hyper leaves out a GET's content if its length is unknown.
+        if !content.is_end_stream() && !head.headers.contains_key(CONTENT_LENGTH) {
+            headers::set(&mut head.headers, TRANSFER_ENCODING, "chunked");
+        }
         let asked_to_switch = head.headers.contains_key(UPGRADE);
 
         // The server may be closing a kept connection this moment, so that takes only a request
@@ -79,4 +83,39 @@ impl<K: PartialEq, T: Io> Relay<K, T> {
 /// Leaves out trailers, which would be headers that nobody has filtered.
 fn data_of(content: Incoming) -> Body {
     content.map_frame(|frame| Frame::data(frame.into_data().unwrap_or_default())).boxed_unsync()
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
+
+    use super::*;
+
+    struct Pass(Relay<(), DuplexStream>, Option<DuplexStream>);
+
+    impl crate::Handler for Pass {
+        const HALF_CLOSE: bool = true;
+
+        async fn handle(&mut self, mut request: Request<Incoming>) -> Response<Body> {
+            headers::end_hop(request.headers_mut());
+            let dial = std::future::ready(self.1.take().ok_or(()));
+            self.0.pass((), request, dial).await.unwrap_or_else(|_| Response::new(body("")))
+        }
+    }
+
+    #[tokio::test]
+    async fn a_get_keeps_its_chunked_content() {
+        let ((mut client, near), (far, mut site)) = (duplex(1024), duplex(1024));
+        tokio::spawn(crate::serve(near, Pass(Relay::default(), Some(far))));
+        let request = b"GET / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n";
+        client.write_all(request).await.unwrap();
+        let mut seen = Vec::new();
+        while !seen.ends_with(b"\r\n\r\n") {
+            seen.push(site.read_u8().await.unwrap());
+        }
+        assert!(request.starts_with(&seen));
+        let mut content = vec![0; request.len() - seen.len()];
+        site.read_exact(&mut content).await.unwrap();
+        assert!(request.ends_with(&content));
+    }
 }

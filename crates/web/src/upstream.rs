@@ -28,6 +28,9 @@ impl<T: Io> Upstream<T> {
     pub async fn open(io: T) -> hyper::Result<Self> {
         let (sender, connection) = Builder::new()
             .max_buf_size(MAX_BUFFER)
+            // Browsers take both from old servers, and both are mended when written anew.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
             .preserve_header_case(true)
             .title_case_headers(true)
             .handshake(TokioIo::new(io))
@@ -51,5 +54,25 @@ impl<T: Io> Upstream<T> {
     pub async fn switch(self, response: &mut Response<Incoming>) -> Option<Switched<T>> {
         let parts = hyper::upgrade::on(response).await.ok()?.downcast::<TokioIo<T>>().ok()?;
         Some(Switched { io: parts.io.into_inner(), unread: parts.read_buf.into() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_old_servers_white_space_is_mended() {
+        let (ours, mut server) = tokio::io::duplex(1024);
+        let answer = b"HTTP/1.1 204 No Content\r\nA : 1\r\nB: 2\r\n 3\r\n\r\n";
+        tokio::spawn(async move {
+            server.read(&mut [0; 1024]).await.and(server.write_all(answer).await)
+        });
+        let mut upstream = Upstream::open(ours).await.unwrap();
+        let response = upstream.send(Request::new(crate::body(""))).await.unwrap();
+        assert_eq!(response.headers()["a"], "1");
+        assert_eq!(response.headers()["b"], "2 3");
     }
 }

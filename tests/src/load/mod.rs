@@ -5,6 +5,7 @@
 
 mod netdb;
 mod peer;
+mod stall;
 mod traffic;
 mod tunnels;
 
@@ -18,6 +19,7 @@ use ramson_base::{Clock, Rng};
 use ramson_i2np::{Body, Message, MessageMut, MessageRef, Sink};
 use ramson_structures::RouterInfo;
 use ramson_structures::address::Style;
+pub use stall::stall_handshakes;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 pub use traffic::{Tally, Traffic};
@@ -30,9 +32,9 @@ const LULL: Duration = Duration::from_millis(2);
 /// Takes the messages that reach the peer with this index.
 type Listener = Box<dyn FnMut(usize, &mut [MessageMut<'_>]) + Send>;
 
-/// Runs a load on this thread.
-pub fn run<T>(load: impl Future<Output = T>) -> T {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(load)
+/// For running loads on this thread.
+pub fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
 }
 
 pub struct Crowd {
@@ -52,6 +54,20 @@ impl Crowd {
         let peer = |index| Peer::start(number, index, style, &target, listener.clone(), &mut rng);
         let peers = (0..size).map(peer).collect();
         Self { target, peers, listener, clock, rng }
+    }
+
+    /// Sends these evenly over `time`, from each peer in turn, and heeds no answer.
+    pub async fn flood(&mut self, bodies: &[impl Body], time: Duration) {
+        const STEPS: usize = 1000;
+        *self.listener.lock() = Box::new(|_, _| {});
+        let (mut steps, mut sent) = (tokio::time::interval(time / STEPS as u32), 0);
+        for step in 1..=STEPS {
+            steps.tick().await;
+            while sent < bodies.len() * step / STEPS {
+                self.send(sent % self.peers.len(), &bodies[sent]);
+                sent += 1;
+            }
+        }
     }
 
     fn send(&mut self, from: usize, body: &impl Body) {

@@ -19,6 +19,11 @@ use super::Listener;
 const PORT: u16 = 30_000;
 pub(super) const OFFER: Offer = Offer { mtu: Mtu::MAX, kem: None };
 
+/// Routers limit what one address may do, so each peer has its own.
+pub(super) fn host(crowd: u8, index: usize) -> IpAddr {
+    [198, 18, 64 + 24 * crowd + (index / 250) as u8, 1 + (index % 250) as u8].into()
+}
+
 pub(super) struct Peer {
     pub(super) info: RouterInfo,
     pub(super) links: Arc<Links>,
@@ -35,9 +40,7 @@ impl Peer {
         listener: Arc<Mutex<Listener>>,
         rng: &mut Rng,
     ) -> Self {
-        // Routers limit what one address may do, so each peer has its own.
-        let host =
-            IpAddr::from([198, 18, 64 + 24 * crowd + (index / 250) as u8, 1 + (index % 250) as u8]);
+        let host = host(crowd, index);
         let (at, clock, identity) =
             (SocketAddr::new(host, PORT), Clock::system(), RouterKeys::random(rng));
         let (tcp_keys, udp_keys) = (ntcp2::Keys::random(rng), ssu2::Keys::random(rng));
@@ -66,6 +69,7 @@ impl Peer {
                         identity,
                         mtu: Mtu::MAX,
                         private: true,
+                        memory: 64 << 20,
                     },
                     sockets: vec![ssu2::Socket::bind(at).unwrap()],
                     reachability: reachability::Settings {

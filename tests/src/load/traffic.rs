@@ -11,7 +11,7 @@ use ramson_i2np::{
 };
 use ramson_structures::{Read, Reader, TunnelId};
 use ramson_tunnel::Delivery;
-use ramson_tunnel::fragment::{Packer, Reassembler};
+use ramson_tunnel::fragment::{Packer, Reassembler, verify};
 use rand::RngExt;
 use tokio::sync::Notify;
 use tokio::time::timeout;
@@ -76,7 +76,14 @@ impl Traffic {
 
     /// Keeps `window` bytes on their way, so that the target always has work and sets the pace.
     pub async fn saturate(&mut self, crowd: &mut Crowd, window: usize, time: Duration) -> Tally {
-        self.run(crowd, time, |_, flying| window.saturating_sub(flying)).await
+        // i2pd leaves messages that came while it was busy until one more comes.
+        let (nudge, mut before) = (self.message.len().min(window), 0);
+        let due = |_, flying: usize| {
+            let due = if flying == before { nudge } else { 0 }.max(window.saturating_sub(flying));
+            before = flying + due - due.checked_rem(nudge).unwrap_or(0);
+            due
+        };
+        self.run(crowd, time, due).await
     }
 
     /// Sends `rate` bytes a second, whatever becomes of them.
@@ -112,7 +119,7 @@ impl Traffic {
                 ledger.open(count, now)
             };
             serials.for_each(|serial| self.send(crowd, serial, now));
-            let _ = timeout(Duration::from_millis(5), self.news.notified()).await;
+            let _ = timeout(Duration::from_millis(1), self.news.notified()).await;
         }
     }
 
@@ -232,7 +239,12 @@ impl Checker {
             tunnel.key.decrypt(data);
             match tunnel.role {
                 Role::Participant => arrived(data),
-                _ => reassembler.receive(data, now, |_, message| arrived(message)).unwrap(),
+                _ => {
+                    let mut intact = None;
+                    verify([((), &*data)].into_iter(), |(), fragments| intact = Some(fragments));
+                    let fragments = intact.expect("a tunnel message is corrupt");
+                    reassembler.receive(fragments, now, |_, message| arrived(message)).unwrap();
+                }
             }
         }
         self.news.notify_one();

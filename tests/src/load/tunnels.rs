@@ -1,6 +1,6 @@
 //! Building tunnels in which the target is the one real hop.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use ramson_garlic::one_way::open_reply;
 use ramson_i2np::{Kind, Message, MessageRef, Records, TunnelGateway};
@@ -25,7 +25,7 @@ pub enum Role {
 /// A build that is ready to be sent.
 pub struct Request {
     attempt: Attempt,
-    records: Records,
+    pub records: Records,
     tunnel: Tunnel,
 }
 
@@ -46,7 +46,10 @@ impl Crowd {
     }
 
     /// Returns how many requests were answered, and the tunnels that the target agreed to.
-    pub async fn build(&mut self, requests: Vec<Request>) -> (usize, Vec<Tunnel>) {
+    pub async fn build(&mut self, mut requests: Vec<Request>) -> (usize, Vec<Tunnel>) {
+        // Among many, two may have drawn the same number.
+        let mut names = HashSet::new();
+        requests.retain(|request| names.insert(request.answer_name()));
         let mut open: HashMap<_, _> = (requests.iter().enumerate())
             .map(|(index, request)| (request.answer_name(), index))
             .collect();

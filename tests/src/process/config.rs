@@ -13,7 +13,7 @@ const NO_FEED: &str = "http://none.i2p/hosts.txt";
 
 /// Writes the config, and returns the command line.
 pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
-    let Setup { floodfill, ntcp2, ssu2, ipv6, place, extra, .. } = setup;
+    let Setup { floodfill, ntcp2, ssu2, ipv6, place, limit, extra, .. } = setup;
     let (host, port, sam) =
         (Router::host(index), Router::socket_of(index).port(), sam(setup, index));
     let site = place.as_ref().map(|place| place.site);
@@ -55,7 +55,7 @@ pub(super) fn write(setup: &Setup, index: u8, home: &Path) -> Vec<OsString> {
                 "data_dir = '.'\nlog_level = '{our_level}'\n\
                  network = {{ id = 99, private = true, {addresses}, port = {port} }}\n\
                  ntcp2.enabled = {ntcp2}\nssu2.enabled = {ssu2}\nnetdb.floodfill = {floodfill}\n\
-                 bandwidth.limit = 'unlimited'\nsam.listen = '{sam}'\nsam.open_to_all = true\n\
+                 bandwidth.limit = '{limit}'\nsam.listen = '{sam}'\nsam.open_to_all = true\n\
                  i2cp.listen = '{i2cp}'\n{extra}"
             ),
             run_ramson(),

@@ -48,7 +48,10 @@ pub fn sealed(test: impl FnOnce()) {
 /// This program again, in a new network namespace. There it must first call [`settle_in`].
 pub fn again_sealed() -> Command {
     let mut command = Command::new("unshare");
-    command.args(["--map-root-user", "--net"]).arg(env::current_exe().unwrap()).env(SEALED, "1");
+    command
+        .args(["--map-root-user", "--net", "--mount"])
+        .arg(env::current_exe().unwrap())
+        .env(SEALED, "1");
     command
 }
 
@@ -133,6 +136,8 @@ pub struct Setup {
     pub place: Option<Place>,
     /// Whether it logs no more than it would for a user.
     pub quiet: bool,
+    /// For ramson, as its config has it.
+    pub limit: String,
     /// The processors that it may use, as `taskset` names them.
     pub processors: Option<String>,
     /// The routers that it knows at the start, if not all.
@@ -151,6 +156,7 @@ impl Setup {
             ipv6: false,
             place: None,
             quiet: false,
+            limit: "unlimited".into(),
             processors: None,
             knows: None,
             extra: String::new(),

@@ -1,7 +1,7 @@
 //! Long, lossy links between routers. Not every kernel has netem, so the packets pass through
 //! a TUN device.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,7 +14,11 @@ use tun_tap::{Iface, Mode};
 
 use super::run;
 
-const SOURCE: usize = 12;
+/// Where an IPv4 header has the source and the destination.
+const ADDRESSES: [usize; 2] = [12, 16];
+
+/// The bytes of the IP packets that each host has sent, and been sent.
+pub type Counters = Arc<Mutex<HashMap<IpAddr, [usize; 2]>>>;
 
 #[derive(Clone, Copy)]
 pub struct Conditions {
@@ -37,7 +41,7 @@ pub struct Uplink {
 type Flying = (Mutex<BTreeMap<(Instant, u64), Vec<u8>>>, Condvar);
 
 /// It takes in all traffic between routers, and runs until the process ends.
-pub fn start(conditions: Conditions) {
+pub fn start(conditions: Conditions) -> Counters {
     let device =
         Arc::new(Iface::without_packet_info("wide", Mode::Tun).expect("/dev/net/tun is needed"));
     run("ip link set wide txqueuelen 20000 up");
@@ -49,11 +53,14 @@ pub fn start(conditions: Conditions) {
     fs::write("/proc/sys/net/ipv4/conf/wide/accept_local", "1").unwrap();
     let flying = Arc::<Flying>::default();
     let (inlet, arriving) = (device.clone(), flying.clone());
-    thread::spawn(move || take(&inlet, &arriving, conditions));
+    let counters = Counters::default();
+    let counting = counters.clone();
+    thread::spawn(move || take(&inlet, &arriving, conditions, &counting));
     thread::spawn(move || deliver(&device, &flying));
+    counters
 }
 
-fn take(device: &Iface, (flying, changed): &Flying, conditions: Conditions) {
+fn take(device: &Iface, (flying, changed): &Flying, conditions: Conditions, counters: &Counters) {
     let (clock, mut rng, mut buffer) = (Clock::system(), Rng::from_os().unwrap(), [0; 2048]);
     let mut uplink_free = clock.now().instant;
     for serial in 0.. {
@@ -62,7 +69,11 @@ fn take(device: &Iface, (flying, changed): &Flying, conditions: Conditions) {
         if packet[0] >> 4 != 4 {
             continue;
         }
-        let source = IpAddr::from(*packet[SOURCE..].first_chunk::<4>().unwrap());
+        let hosts @ [source, _] =
+            ADDRESSES.map(|at| IpAddr::from(*packet[at..].first_chunk::<4>().unwrap()));
+        for (way, host) in hosts.into_iter().enumerate() {
+            counters.lock().entry(host).or_default()[way] += len;
+        }
         if let Some(uplink) = conditions.uplink.filter(|uplink| uplink.host == source) {
             if uplink_free > leaves + uplink.queue {
                 continue;

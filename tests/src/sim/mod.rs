@@ -12,7 +12,10 @@ use ramson_base::{Clock, Rng, Timestamp};
 use ramson_destination::Options;
 use ramson_node::{Node, Settings};
 use ramson_streaming::Streams;
-use ramson_structures::{DestHash, DestinationKeys, NetId, RouterHash, RouterInfo, RouterKeys};
+use ramson_structures::address::{AddressBuf, Style};
+use ramson_structures::{
+    DestHash, DestinationKeys, MappingBuf, NetId, RouterHash, RouterInfo, RouterKeys,
+};
 use rand::seq::IndexedRandom;
 pub use wire::Wire;
 
@@ -47,6 +50,13 @@ impl Sim {
         Settings { net_id: NetId(99), private: true, ..Settings::default() }
     }
 
+    /// It is only for peer selection to look at. No socket is ever opened.
+    pub fn address(index: usize) -> AddressBuf {
+        let host = format!("127.{}.{}.1", index % 256, index / 256);
+        let options = MappingBuf::default().with("v", 2).with("host", host).with("port", 1);
+        AddressBuf { cost: 1, style: Style::Ntcp2, options }
+    }
+
     /// Starts a router that knows nobody, and returns its index.
     pub fn add(&mut self, settings: Settings) -> usize {
         let (keys, index) = (RouterKeys::random(&mut self.rng), self.nodes.len());
@@ -65,8 +75,17 @@ impl Sim {
 
     /// Gives a router what a reseed would.
     pub fn introduce(&mut self, index: usize) {
-        let floodfills: Vec<_> = self.infos.iter().filter(|info| info.caps().floodfill).collect();
-        let mut known: Vec<_> = self.infos.sample(&mut self.rng, 4).collect();
+        let living: Vec<_> = self
+            .infos
+            .iter()
+            .zip(&self.nodes)
+            .filter(|(_, node)| node.is_some())
+            .map(|(info, _)| info)
+            .collect();
+        let floodfills: Vec<_> =
+            living.iter().copied().filter(|info| info.caps().floodfill).collect();
+        let mut known: Vec<_> =
+            living.sample(&mut self.rng, (living.len() / 25).max(4)).copied().collect();
         known.extend(
             floodfills.sample(&mut self.rng, 2).copied().chain(floodfills.first().copied()),
         );
@@ -91,6 +110,11 @@ impl Sim {
     /// Stops a router without a goodbye.
     pub fn kill(&mut self, index: usize) {
         self.nodes[index] = None;
+        self.wire.forget(self.hash(index));
+    }
+
+    pub fn living(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().flatten()
     }
 
     /// Reads options as a SAM client writes them.

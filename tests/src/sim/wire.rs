@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use ramson_base::{Clock, Rng};
-use ramson_i2np::{Batch, Kind};
+use ramson_i2np::{Batch, Kind, Message};
 use ramson_node::network::{Network, Presence, Wiring};
-use ramson_structures::address::{AddressBuf, Style};
-use ramson_structures::{MappingBuf, RouterHash, RouterInfo};
+use ramson_structures::{RouterHash, RouterInfo};
 use ramson_transport::{
     BoxFuture, DialError, Direction, Link, Links, Outgoing, Transport, Upstream,
 };
@@ -21,6 +21,8 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(8);
+/// A link that has delivered nothing for between one and two of these is closed.
+const IDLE: Duration = Duration::from_secs(150);
 /// In seconds, as in the real handshakes.
 const MAX_SKEW: i64 = 60;
 
@@ -34,6 +36,10 @@ struct State {
     hosts: BTreeMap<RouterHash, Host>,
     /// Routers that nothing reaches and nothing leaves.
     cut: BTreeSet<RouterHash>,
+    /// Routers that reach only each other.
+    apart: BTreeSet<RouterHash>,
+    /// Links whose messages are copied here, and whether they are also held back.
+    taps: BTreeMap<[RouterHash; 2], (Vec<Message>, bool)>,
     /// Routers that silently drop these types of message.
     deaf: BTreeMap<RouterHash, &'static [Kind]>,
     loss: f64,
@@ -58,6 +64,8 @@ impl Wire {
         let state = State {
             hosts: BTreeMap::new(),
             cut: BTreeSet::new(),
+            apart: BTreeSet::new(),
+            taps: BTreeMap::new(),
             deaf: BTreeMap::new(),
             loss: 0.0,
             carried: 0,
@@ -86,6 +94,27 @@ impl Wire {
         };
     }
 
+    /// Parts these routers from the rest, in place of any earlier ones.
+    pub fn set_apart(&self, routers: impl IntoIterator<Item = RouterHash>) {
+        self.state.lock().apart = routers.into_iter().collect();
+    }
+
+    /// Records what one router sends another while `work` runs. With `hold`, none of it arrives.
+    pub async fn tap(
+        &self,
+        link: [RouterHash; 2],
+        hold: bool,
+        work: impl Future<Output = ()>,
+    ) -> Vec<Message> {
+        self.state.lock().taps.insert(link, (Vec::new(), hold));
+        work.await;
+        self.state.lock().taps.remove(&link).unwrap().0
+    }
+
+    pub(super) fn forget(&self, router: RouterHash) {
+        self.state.lock().hosts.remove(&router);
+    }
+
     pub fn set_deaf(&self, router: RouterHash, kinds: &'static [Kind]) {
         self.state.lock().deaf.insert(router, kinds);
     }
@@ -112,7 +141,7 @@ impl Wire {
                 state
                     .hosts
                     .get(&hash)
-                    .filter(|host| !host.running.is_closed() && !state.cut.contains(&hash))
+                    .filter(|host| !host.running.is_closed() && !state.is_cut([from, to]))
                     .cloned()
             };
             (host(from).zip(host(to)), Duration::from_millis(state.rng.random_range(5..50)))
@@ -136,22 +165,37 @@ impl Wire {
         let (forth, back) =
             (attach(&alice, &bob, Direction::Dialled)?, attach(&bob, &alice, Direction::Accepted)?);
         Ok(Box::pin(async move {
+            let used = AtomicBool::new(true);
+            let idle = async {
+                while used.swap(false, Relaxed) {
+                    sleep(IDLE).await;
+                }
+            };
             tokio::select! {
                 biased;
                 () = bob.running.closed() => {}
-                () = self.carry(forth, from, &bob, delay) => {}
-                () = self.carry(back, to, &alice, delay) => {}
+                () = self.carry(forth, from, &bob, delay, &used) => {}
+                () = self.carry(back, to, &alice, delay, &used) => {}
+                () = idle => {}
             }
         }))
     }
 
     /// One direction of a link.
-    async fn carry(&self, mut link: Link, from: RouterHash, to: &Host, delay: Duration) {
+    async fn carry(
+        &self,
+        mut link: Link,
+        from: RouterHash,
+        to: &Host,
+        delay: Duration,
+        used: &AtomicBool,
+    ) {
         let (sender, mut flying) = mpsc::channel(1024);
         let send = async {
             while let Outgoing::Messages(batch, ..) = link.next().await {
                 let survivors = self.state.lock().pass(&batch, [from, link.peer()], &self.clock);
                 if !survivors.is_empty() {
+                    used.store(true, Relaxed);
                     sender.send((Instant::now() + delay, survivors)).await.unwrap();
                 }
             }
@@ -172,8 +216,17 @@ impl Wire {
 }
 
 impl State {
+    fn is_cut(&self, [a, b]: [RouterHash; 2]) -> bool {
+        self.cut.contains(&a)
+            || self.cut.contains(&b)
+            || self.apart.contains(&a) != self.apart.contains(&b)
+    }
     fn pass(&mut self, batch: &Batch, ends: [RouterHash; 2], clock: &Clock) -> Batch {
-        let cut = ends.iter().any(|end| self.cut.contains(end));
+        let mut cut = self.is_cut(ends);
+        if let Some((copies, hold)) = self.taps.get_mut(&ends) {
+            copies.extend(batch.iter().map(|message| message.to_vec()));
+            cut |= *hold;
+        }
         let ignored = self.deaf.get(&ends[1]).copied().unwrap_or_default();
         let survives = |message: &ramson_i2np::MessageRef<'_>| {
             let lost =
@@ -192,11 +245,8 @@ struct Port {
 }
 
 impl Network for Port {
-    /// The address is only for peer selection to look at. No socket is ever opened.
     fn presence(&mut self) -> watch::Receiver<Presence> {
-        let host = format!("127.{}.{}.1", self.index % 256, self.index / 256);
-        let options = MappingBuf::default().with("v", 2).with("host", host).with("port", 1);
-        let addresses = vec![AddressBuf { cost: 1, style: Style::Ntcp2, options }];
+        let addresses = vec![super::Sim::address(self.index)];
         watch::channel(Presence { addresses, reachable: Some(true), hidden: false }).1
     }
 

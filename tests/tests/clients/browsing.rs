@@ -93,6 +93,25 @@ fn a_websocket_crosses_the_proxy_and_a_service_with_or_without_connect() {
 }
 
 #[test]
+fn a_site_that_speaks_first_does_not_escape_the_filter() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let site = Site { at: listener.local_addr().unwrap(), ..Site::start("") };
+    let config = service("one", "tcp", &site);
+    let home = Home::start(&config);
+    home.name(&["one"]);
+    home.reload(&config).unwrap();
+    let mut browser = home.browser();
+    assert_eq!(browser.request("CONNECT one.i2p:80 HTTP/1.1\r\n\r\n").word(), "200");
+    let (mut server, _) = listener.accept().unwrap();
+    server.write_all(b"hello\n").unwrap();
+    assert_eq!(browser.line().unwrap(), "hello");
+    let request = format!("GET / HTTP/1.1\r\nHost: one.i2p\r\n{BROWSER}{UPGRADE}\r\n");
+    browser.0.write_all(request.as_bytes()).unwrap();
+    let seen = Message::read(&mut server).unwrap();
+    assert!(!["one.i2p", "Mine", "Language"].iter().any(|word| seen.head.contains(word)));
+}
+
+#[test]
 fn what_is_not_on_i2p_goes_to_the_outproxy_or_nowhere() {
     let (home, sites) = two_sites("");
     let local = Site::start("local");

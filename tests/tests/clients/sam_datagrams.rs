@@ -152,6 +152,7 @@ fn mistakes_are_named_and_the_session_goes_on() {
         ("SESSION ADD STYLE=RAW ID=x PORT=9 LISTEN_PROTOCOL=6", "LISTEN_PROTOCOL 6"),
         ("SESSION ADD STYLE=DATAGRAM ID=x", "PORT is missing"),
         (&format!("SESSION ADD STYLE=DATAGRAM ID=x PORT={udp}"), "own UDP port"),
+        (&format!("SESSION ADD STYLE=DATAGRAM ID=x PORT={udp} HOST=0.0.0.0"), "own UDP port"),
         ("SESSION ADD STYLE=DATAGRAM ID=x PORT=9 TO_PORT=65536", "TO_PORT has an invalid value"),
         ("SESSION ADD STYLE=STREAM ID=x FROM_PORT=1 LISTEN_PORT=2", "LISTEN_PORT must be"),
         ("SESSION ADD STYLE=STREAM ID=x i2p.streaming.maxResends=many", "maxResends must be"),

@@ -16,7 +16,7 @@ fn every_role_relays_intact_among_many_tunnels_and_peers() {
             let setup =
                 Setup { ssu2: true, knows: Some(Vec::new()), ..Setup::new(kind).floodfill() };
             let target = network.add(&setup);
-            load::run(async {
+            load::runtime().block_on(async {
                 let mut crowd = Crowd::new(target, style, 20, number);
                 assert_eq!(crowd.connect().await, 20);
                 for role in [Role::Participant, Role::Gateway, Role::Endpoint] {

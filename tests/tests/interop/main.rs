@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod datagrams;
+mod faults;
 mod forms;
 mod generator;
 mod joining;

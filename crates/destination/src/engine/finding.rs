@@ -29,12 +29,12 @@ impl Engine {
         self.last_use = now.instant;
         let answer = match self.lease_sets.get(hash, now).cloned() {
             Some(set) => Ok(set),
-            None => match self
-                .await_lease_set(hash, now)
-                .filter(|waiting| waiting.callers.len() < WAITING_CALLERS)
-            {
-                Some(waiting) => return waiting.callers.push(reply),
-                None => Err(Error::Busy),
+            None => match self.await_lease_set(hash, now) {
+                Ok(waiting) if waiting.callers.len() < WAITING_CALLERS => {
+                    return waiting.callers.push(reply);
+                }
+                Ok(_) => Err(Error::Busy),
+                Err(error) => Err(error),
             },
         };
         // The caller may have given up.
@@ -46,9 +46,13 @@ impl Engine {
         while let Some(event) = self.lookups.next_event() {
             match event {
                 Event::Done(key, found) if self.found_hidden(key, found.as_ref(), now) => {}
-                Event::Done(_, Some(Entry::LeaseSet(set))) => self.learn(set, None, now),
-                Event::Done(key, _) => self.release(DestHash(key.0), now),
-                Event::Met(_) => {}
+                Event::Done(key, found) => {
+                    if let Some(Entry::LeaseSet(set)) = found {
+                        self.learn(set, None, now);
+                    }
+                    self.release(DestHash(key.0), now);
+                }
+                Event::Met(_) | Event::Heard(_) => {}
             }
         }
         self.lookups.poll(&mut self.pool, now);
@@ -58,6 +62,7 @@ impl Engine {
     pub(super) fn learn(&mut self, set: LeaseSet, sender: Option<PublicKey>, now: Now) {
         let hash = set.destination().hash();
         if matches!(self.lease_sets.insert(set.clone(), now), Stored::New | Stored::Same) {
+            self.hidden.note(&set, now);
             for key in set.keys().iter().filter_map(EncryptionKey::static_key) {
                 // Anyone can list another's key, so only its holder may take it from an earlier owner.
                 if sender == Some(*key)
@@ -67,14 +72,22 @@ impl Engine {
                 }
             }
         }
-        self.release(hash, now);
+        // Anyone can send us another's expired LeaseSet, which must not end the wait for it.
+        if self.lease_sets.get(hash, now).is_some() {
+            self.release(hash, now);
+        }
     }
 
-    /// `None` if too many lookups are under way.
-    pub(super) fn await_lease_set(&mut self, hash: DestHash, now: Now) -> Option<&mut Waiting> {
-        let key = self.hidden.seek(hash, now)?;
-        let started = self.lookups.start(Wanted::new(key, LookupKind::LeaseSet), now);
-        started.then(|| self.waiting.entry(hash).or_insert_with(Waiting::default))
+    pub(super) fn await_lease_set(
+        &mut self,
+        hash: DestHash,
+        now: Now,
+    ) -> Result<&mut Waiting, Error> {
+        let key = self.hidden.seek(hash, now).ok_or(Error::NotFound)?;
+        if !self.lookups.start(Wanted::new(key, LookupKind::LeaseSet), now) {
+            return Err(Error::Busy);
+        }
+        Ok(self.waiting.entry(hash).or_insert_with(Waiting::default))
     }
 
     /// Looks for a newer version of a LeaseSet that we hold.
@@ -83,7 +96,8 @@ impl Engine {
             .lease_sets
             .get(pair.theirs, now)
             .filter(|set| set.is_public() || self.hidden.contains(pair.theirs));
-        let held = held.map(LeaseSet::published);
+        // Strangers can cause these at will, so they leave room for our client's lookups.
+        let held = held.map(LeaseSet::published).filter(|_| !self.lookups.is_half_full());
         if let Some(held) = held.filter(|_| self.remote(pair).refreshes.allow(now))
             && let Some(key) = self.hidden.seek(pair.theirs, now)
         {
@@ -104,5 +118,118 @@ impl Engine {
                 Err(_) => letter.outgoing.conclude(Outcome::NoLeaseSet),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use ramson_base::Rng;
+    use ramson_i2np::{MessageRef, Sink};
+    use ramson_netdb::Routers;
+    use ramson_structures::{
+        Caps, DestinationKeys, Draft, Lease, NetId, RouterHash, RouterInfo, RouterKeys, TunnelId,
+        Visibility,
+    };
+    use ramson_tunnel::peers::Selector;
+    use ramson_tunnel::pool::{Ground, Pool};
+    use tokio::sync::oneshot::error::TryRecvError;
+    use tokio::sync::{mpsc, watch};
+
+    use super::*;
+    use crate::Options;
+    use crate::engine::{Door, Handover, Persona};
+    use crate::presence::Presence;
+    use crate::signer::Signer;
+
+    const OURS: DestHash = DestHash([1; 32]);
+    const LIFETIME: Duration = Duration::from_secs(600);
+
+    struct Nowhere;
+
+    impl Sink for Nowhere {
+        fn send_all<'a>(&self, _: RouterHash, _: &mut dyn Iterator<Item = MessageRef<'a>>) {}
+    }
+
+    fn engine(now: Now) -> Engine {
+        let mut rng = Rng::insecure(0);
+        let keys = RouterKeys::random(&mut rng);
+        let us = RouterInfo::sign(&keys, NetId(9), Caps::default(), &[], now.wall).unwrap();
+        let routers = Arc::new(Routers::new(keys.hash(), NetId(9), true, 9));
+        let ground = Ground {
+            board: Arc::new(ramson_tunnel::Switchboard::new(0)),
+            census: Arc::default(),
+            selector: Arc::new(Selector {
+                routers: routers.clone(),
+                profiles: Arc::default(),
+                us: watch::channel(us).1,
+            }),
+            sink: Arc::new(Nowhere),
+            wanted: mpsc::channel(1).0,
+        };
+        let options = Options::default();
+        let pool = Pool::new(ground, options.tunnels.clone(), None, rng.fork());
+        let persona = Persona {
+            hash: OURS,
+            presence: Presence::new(OURS, Signer::Client(mpsc::channel(1).0), now.instant),
+            door: Door::new(),
+            ready: watch::Sender::new(false),
+        };
+        Engine::new(persona, Vec::new(), options, pool, (routers, Handover::new()), now, rng)
+    }
+
+    fn lease_set(seed: u64, visibility: Visibility, now: Now) -> LeaseSet {
+        let rng = &mut Rng::insecure(seed);
+        let (keys, tunnel) = (DestinationKeys::random(rng), TunnelId::random(rng));
+        let lease = Lease { gateway: RouterHash([2; 32]), tunnel, expires: now.wall + LIFETIME };
+        let key = EncryptionKey::Ratchet(None, PublicKey([3; 32]));
+        Draft { visibility, ..Draft::new(&keys, now.wall) }.standard(&[key], &[lease]).unwrap()
+    }
+
+    /// The answer to a lookup, or that it is still under way.
+    fn ask(engine: &mut Engine, hash: DestHash, now: Now) -> Answer {
+        let (reply, answer) = oneshot::channel();
+        engine.lookup(hash, reply, now);
+        answer
+    }
+
+    type Answer = oneshot::Receiver<Result<LeaseSet, Error>>;
+
+    #[test]
+    fn the_hash_of_a_peer_that_does_not_publish_it_is_never_looked_up() {
+        for visibility in [Visibility::Encrypted, Visibility::Unpublished] {
+            let now = Now::for_tests();
+            let (mut engine, set) = (engine(now), lease_set(1, visibility, now));
+            engine.learn(set.clone(), None, now);
+            let mut answer = ask(&mut engine, set.destination().hash(), now + LIFETIME);
+            assert!(matches!(answer.try_recv(), Ok(Err(Error::NotFound))));
+            assert_eq!(engine.lookups.deadline(), None);
+        }
+    }
+
+    #[test]
+    fn refreshes_leave_room_for_the_clients_lookups() {
+        let now = Now::for_tests();
+        let mut engine = engine(now);
+        for seed in 1..=130 {
+            let set = lease_set(seed, Visibility::Public, now);
+            engine.learn(set.clone(), None, now);
+            engine.refresh(Pair { ours: OURS, theirs: set.destination().hash() }, now);
+        }
+        let mut answer = ask(&mut engine, DestHash([9; 32]), now);
+        assert!(matches!(answer.try_recv(), Err(TryRecvError::Empty)));
+    }
+
+    #[test]
+    fn an_expired_lease_set_from_a_stranger_does_not_end_a_lookup() {
+        let then = Now::for_tests();
+        let (old, now) = (lease_set(1, Visibility::Public, then), then + LIFETIME);
+        let mut engine = engine(now);
+        let mut answer = ask(&mut engine, old.destination().hash(), now);
+        engine.learn(old, None, now);
+        assert!(matches!(answer.try_recv(), Err(TryRecvError::Empty)));
+        engine.learn(lease_set(1, Visibility::Public, now), None, now);
+        assert!(matches!(answer.try_recv(), Ok(Ok(_))));
     }
 }

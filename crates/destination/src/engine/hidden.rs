@@ -9,13 +9,15 @@ use parking_lot::Mutex;
 use ramson_base::{Expiring, Now};
 use ramson_i2np::{Entry, LookupKind};
 use ramson_netdb::Wanted;
-use ramson_structures::{BlindedAddress, DestHash, Hash};
+use ramson_structures::{BlindedAddress, DestHash, Hash, LeaseSet};
 
-use super::Engine;
 use super::finding::{LookupReply, WAITING_CALLERS};
+use super::{Engine, MAX_REMOTES};
 use crate::{Access, Error};
 
 const MAX_HIDDEN: usize = 1024;
+/// Long enough to outlast a client's attempts to answer a peer that has gone.
+const UNLISTED_MEMORY: Duration = Duration::from_secs(3600);
 
 /// Many clients look a name up outside their session, and then write to its hash. What was found
 /// goes to the first session that does so within a minute, and so links no two sessions.
@@ -35,6 +37,8 @@ impl Handover {
 pub(super) struct HiddenPeers {
     /// The one least recently used comes first.
     known: VecDeque<Hidden>,
+    /// Those whose latest LeaseSet said that no floodfill holds it under their hash.
+    unlisted: Expiring<DestHash, ()>,
     handover: Handover,
 }
 
@@ -50,13 +54,24 @@ struct Hidden {
 
 impl HiddenPeers {
     pub(super) fn new(handover: Handover) -> Self {
-        Self { known: VecDeque::new(), handover }
+        let unlisted = Expiring::new(UNLISTED_MEMORY, MAX_REMOTES);
+        Self { known: VecDeque::new(), unlisted, handover }
+    }
+
+    pub(super) fn note(&mut self, set: &LeaseSet, now: Now) {
+        let hash = set.destination().hash();
+        if set.is_public() {
+            self.unlisted.remove(&hash, now);
+        } else {
+            self.unlisted.insert(hash, (), now);
+        }
     }
     pub(super) fn contains(&self, destination: DestHash) -> bool {
         self.known.iter().any(|hidden| hidden.destination == Some(destination))
     }
 
-    /// What to look up in order to find a destination. `None` if we lack a secret for it.
+    /// What to look up in order to find a destination. `None` if it is unlisted, or we lack a
+    /// secret for it.
     pub(super) fn seek(&mut self, destination: DestHash, now: Now) -> Option<Hash> {
         let left =
             (!self.contains(destination)).then(|| self.handover.0.lock().remove(&destination, now));
@@ -67,7 +82,7 @@ impl HiddenPeers {
         }
         match self.known.iter_mut().find(|hidden| hidden.destination == Some(destination)) {
             Some(hidden) => hidden.seek(now).ok(),
-            None => Some(destination.into()),
+            None => self.unlisted.get(&destination, now).is_none().then_some(destination.into()),
         }
     }
 

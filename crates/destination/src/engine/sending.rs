@@ -70,8 +70,9 @@ impl Engine {
         let Ok(ours) = ours else { return self.parked.push(letter) };
         let Some(theirs) = self.lease_sets.get(pair.theirs, now).cloned() else {
             return match self.await_lease_set(pair.theirs, now) {
-                Some(waiting) => waiting.letters.push(letter),
-                None => letter.outgoing.conclude(Outcome::Overflow),
+                Ok(waiting) => waiting.letters.push(letter),
+                Err(Error::Busy) => letter.outgoing.conclude(Outcome::Overflow),
+                Err(_) => letter.outgoing.conclude(Outcome::NoLeaseSet),
             };
         };
         if letter.outgoing.report.is_some()

@@ -85,6 +85,11 @@ pub(super) struct Request {
     replies: TagSet,
 }
 
+/// What a New Session message takes beyond its payload.
+pub(super) fn new_session_overhead(kem: Option<Kem>) -> usize {
+    32 + hfs::e1_len(kem) + 32 + 2 * TAG_LEN
+}
+
 /// Returns the ephemeral key, the request unless the sender is anonymous, and the payload.
 pub(super) fn open_new_session(
     ours: &PrivateKey,

@@ -128,6 +128,10 @@ impl Ratchet {
     }
 
     pub(crate) fn open_new(&mut self, sealed: &mut [u8], now: Now) -> Result<Opened, Error> {
+        // What costs no key agreement must not use up the allowance for them.
+        if sealed.len() < handshake::new_session_overhead(self.kem) {
+            return Err(ramson_structures::Error::Truncated.into());
+        }
         if !self.new_sessions.allow(now) {
             return Err(Error::Busy);
         }

@@ -13,9 +13,12 @@ use super::{Context, Opened, Phase, Receipt};
 use crate::Error;
 use crate::payload::Payload;
 
-/// The oldest goes first, except that the first offer is kept: i2pd replies only to that one.
-const MAX_OFFERS: usize = 32;
-const MAX_UNCONFIRMED: usize = 24;
+/// Past this, one from the middle goes. The first reply answers one of the earliest, or after an
+/// outage one of the latest, and a whole round trip's messages are sent before it comes.
+const MAX_OFFERS: usize = 256;
+/// Past this, one from the middle goes. The peer takes the first reply that reaches it, which is
+/// one of the earliest, or after an outage one of the latest.
+const MAX_UNCONFIRMED: usize = 128;
 const MAX_CONFIRMED: usize = 3;
 
 #[derive(Default)]
@@ -66,7 +69,7 @@ impl Peer {
         let receipt = wants_ack.then(|| Receipt::for_offer(offer.replies.id));
         self.offers.push_back((offer, cx.now.after(SHORT_LIFETIME)));
         if self.offers.len() > MAX_OFFERS
-            && let Some((dropped, _)) = self.offers.remove(1)
+            && let Some((dropped, _)) = self.offers.remove(MAX_OFFERS / 2)
         {
             dropped.replies.forget(cx.tags);
         }
@@ -182,12 +185,13 @@ impl Peer {
 
     fn trim(&mut self, tags: &mut TagTable) {
         let current = self.current;
-        for (confirmed, cap) in [(false, MAX_UNCONFIRMED), (true, MAX_CONFIRMED)] {
-            let mut alike = self.sessions.iter().filter(|session| session.confirmed == confirmed);
+        let limits = [(false, MAX_UNCONFIRMED, MAX_UNCONFIRMED / 2), (true, MAX_CONFIRMED, 0)];
+        for (confirmed, cap, spared) in limits {
+            let alike = self.sessions.iter().filter(|session| session.confirmed == confirmed);
             if alike.clone().count() > cap {
-                let oldest =
-                    alike.find(|session| Some(session.id) != current).map(|session| session.id);
-                self.drop_sessions(tags, |session| Some(session.id) == oldest);
+                let ids = alike.map(|session| session.id);
+                let surplus = ids.filter(|id| Some(*id) != current).nth(spared);
+                self.drop_sessions(tags, |session| Some(session.id) == surplus);
             }
         }
     }

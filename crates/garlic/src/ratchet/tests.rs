@@ -82,6 +82,28 @@ impl Pair {
 }
 
 #[test]
+fn scraps_do_not_keep_out_a_new_session() {
+    let mut pair = Pair::new();
+    for _ in 0..2000 {
+        assert!(pair.ends[BOB].open_new(&mut [0; 40], pair.now).is_err());
+    }
+    pair.send(ALICE);
+}
+
+#[test]
+fn the_first_of_many_replies_still_makes_a_session() {
+    let mut pair = Pair::new();
+    let mut replies = Vec::new();
+    for _ in 0..200 {
+        pair.send(ALICE);
+        replies.push(pair.seal(BOB, false).0);
+    }
+    pair.open(BOB, &replies[0]).unwrap();
+    pair.send(ALICE);
+    assert_eq!(pair.phases(), [Phase::Established; 2]);
+}
+
+#[test]
 fn one_way_traffic_still_completes_the_handshake_and_is_acked() {
     let mut pair = Pair::new();
     pair.send(ALICE);
@@ -130,6 +152,17 @@ fn keys_change_again_and_again_while_messages_overtake() {
     let position = pair.seal(ALICE, true).1.unwrap().position;
     assert_eq!(position.set, 16);
     assert!(pair.ends[BOB].tags.len() < 2000);
+}
+
+#[test]
+fn a_reply_to_an_early_message_of_a_fast_stream_is_taken() {
+    let mut pair = Pair::new();
+    (0..10).for_each(|_| pair.send(ALICE));
+    let (reply, _) = pair.seal(BOB, false);
+    (0..300).for_each(|_| drop(pair.seal(ALICE, false)));
+    pair.open(BOB, &reply).unwrap();
+    pair.send(ALICE);
+    assert_eq!(pair.phases(), [Phase::Established; 2]);
 }
 
 #[test]

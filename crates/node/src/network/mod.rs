@@ -35,6 +35,7 @@ pub struct Wiring {
     pub links: Arc<Links>,
     pub upstream: Arc<dyn Upstream>,
     pub us: watch::Receiver<RouterInfo>,
+    pub allowance: crate::Allowance,
     pub clock: Clock,
     pub rng: Rng,
 }

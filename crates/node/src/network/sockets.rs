@@ -126,7 +126,7 @@ impl Network for Sockets {
         let reachability = self.reachability();
         let Self { settings, tcp, udp, presence, mapping, .. } = self;
         let SocketSettings { bind, private, ntcp2_kem, ssu2_offer, .. } = settings;
-        let Wiring { identity, links, upstream, us, clock, mut rng } = wiring;
+        let Wiring { identity, links, upstream, us, allowance, clock, mut rng } = wiring;
         let mut transports: Vec<Arc<dyn Transport>> = Vec::new();
         if let Some(keys) = settings.ntcp2.clone() {
             let settings = ntcp2::Settings { keys, kem: ntcp2_kem, bind, private };
@@ -145,7 +145,13 @@ impl Network for Sockets {
         }
         if let Some(keys) = settings.ssu2.clone() {
             let (ssu2, task) = Ssu2::new(ssu2::Parts {
-                settings: ssu2::Settings { keys, identity, mtu: ssu2_offer.mtu, private },
+                settings: ssu2::Settings {
+                    keys,
+                    identity,
+                    mtu: ssu2_offer.mtu,
+                    private,
+                    memory: allowance.ssu2,
+                },
                 sockets: udp,
                 reachability,
                 mapping: mapping.subscribe(),

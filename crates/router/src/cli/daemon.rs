@@ -8,9 +8,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::{Level, error, info, warn};
 
 use super::notify::Notifier;
-use super::{ConfigFile, Result, control, start_logging, stop_signal};
-use crate::Router;
+use super::{ConfigFile, Result, block_on, control, sandbox, start_logging, stop_signal};
 use crate::config::LogLevel;
+use crate::{Config, Router};
 
 /// How often the router's health is looked at: while something is awaited, and otherwise.
 const WAITING_PACE: Duration = Duration::from_secs(1);
@@ -25,9 +25,21 @@ struct Daemon<'a> {
     health: Option<Health>,
 }
 
-pub(super) async fn run(file: &ConfigFile) -> Result {
-    let (mut hangup, mut stop) = (signal(SignalKind::hangup())?, std::pin::pin!(stop_signal()?));
+pub(super) fn main(file: &ConfigFile) -> Result {
     let config = file.load()?;
+    // Before there is any other thread, since it would stay outside.
+    let confinement = sandbox::confine(&config, file.config.as_deref())?;
+    // A router that has lost any task must not limp on, however it was built.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    block_on(run(file, config, confinement))
+}
+
+async fn run(file: &ConfigFile, config: Config, confinement: &str) -> Result {
+    let (mut hangup, mut stop) = (signal(SignalKind::hangup())?, std::pin::pin!(stop_signal()?));
     start_logging(match config.file.log_level {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,
@@ -35,6 +47,7 @@ pub(super) async fn run(file: &ConfigFile) -> Result {
         LogLevel::Debug => Level::DEBUG,
     });
     info!("ramson {} is starting", env!("CARGO_PKG_VERSION"));
+    info!("{confinement}");
     let notifier = Notifier::from_env();
     notifier.send("STATUS=Starting. Reading the data directory.");
     let router = Router::start(config).await?;
@@ -56,6 +69,7 @@ pub(super) async fn run(file: &ConfigFile) -> Result {
         }
         tokio::select! {
             () = &mut stop => break,
+            () = daemon.router.node.failed() => return Err("one of the router's core tasks has ended".into()),
             _ = hangup.recv() => drop(daemon.reload().await),
             Some((order, reply)) = orders.recv() => {
                 // Whoever asked may have gone.

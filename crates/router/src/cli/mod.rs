@@ -10,6 +10,7 @@ mod manual;
 mod memory;
 mod notify;
 mod remote;
+mod sandbox;
 mod testnet;
 
 use std::error::Error;
@@ -83,15 +84,13 @@ impl ConfigFile {
     }
 }
 
-#[tokio::main]
-pub async fn main() -> ExitCode {
+pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    tokio::spawn(memory::keep_trimmed());
     let result = match cli.command.unwrap_or(Command::Run(cli.run)) {
-        Command::Run(file) => daemon::run(&file).await,
-        Command::Status(status) => status.run().await,
-        Command::Reload(target) => target.reload().await,
-        Command::Stop(stop) => stop.run().await,
+        Command::Run(file) => daemon::main(&file),
+        Command::Status(status) => block_on(status.run()),
+        Command::Reload(target) => block_on(target.reload()),
+        Command::Stop(stop) => block_on(stop.run()),
         Command::Import(import) => print(import.run()),
         Command::Completions { shell } => {
             stdout().write_all(&manual::completions(shell)).map_err(Into::into)
@@ -105,12 +104,18 @@ pub async fn main() -> ExitCode {
         Command::Bundle(bundle) => {
             print(bundle.write().map(|count| format!("Wrote a bundle of {count} routers.\n")))
         }
-        Command::Testnet(options) => options.run().await,
+        Command::Testnet(options) => block_on(options.run()),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     // There is nowhere else to report that standard error is closed.
     let _ = writeln!(stderr(), "ramson: {error}");
     ExitCode::FAILURE
+}
+
+fn block_on(command: impl Future<Output = Result>) -> Result {
+    let runtime = tokio::runtime::Runtime::new()?;
+    runtime.spawn(memory::keep_trimmed());
+    runtime.block_on(command)
 }
 
 fn print(text: std::result::Result<String, crate::Error>) -> Result {

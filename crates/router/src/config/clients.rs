@@ -47,6 +47,9 @@ pub(crate) struct Tls {
 }
 
 impl Tls {
+    pub(super) fn paths(&self) -> [&PathBuf; 2] {
+        [&self.certificate, &self.key]
+    }
     fn read(&self, base: &Path, section: &str) -> Result<TlsServer, Error> {
         let read = |path: &PathBuf| text::read(&base.join(path), MAX_PEM_LEN).map(Zeroizing::new);
         let server =

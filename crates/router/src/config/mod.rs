@@ -98,6 +98,20 @@ impl Config {
         keys
     }
 
+    /// The files that it names: those that are only read, and the key files, which may be made.
+    pub(crate) fn named_paths(&self) -> (Vec<PathBuf>, Vec<PathBuf>) {
+        let file = &self.file;
+        let tls = [&file.sam.tls, &file.i2cp.tls, &file.i2pcontrol.tls];
+        let read = (tls.into_iter().flatten().flat_map(clients::Tls::paths))
+            .chain(&file.sam.forward_certificates)
+            .chain(&file.network.block_list)
+            .chain(file.family.iter().map(|family| &family.key))
+            .chain(file.reseed.paths());
+        let services = self.services().flat_map(|service| &service.keys);
+        let keys = services.chain(self.forwards().flat_map(|forward| &forward.keys));
+        (read.map(|path| self.path(path)).collect(), keys.map(|path| self.path(path)).collect())
+    }
+
     pub(crate) fn is_on_public_network(&self) -> bool {
         NetId(self.file.network.id) == NetId::PUBLIC
     }

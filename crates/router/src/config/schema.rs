@@ -53,6 +53,7 @@ table! {
         data_dir: Option<PathBuf>,
         log_level: LogLevel,
         memory: Memory,
+        sandbox: bool = true,
         network: Network,
         ntcp2: Ntcp2,
         ssu2: Ssu2,

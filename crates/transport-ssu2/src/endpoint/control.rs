@@ -17,6 +17,7 @@ use crate::{Error, RelayTag, Remote};
 const PATIENCE: Duration = Duration::from_secs(2);
 /// When this many wait, further ones are refused at once.
 const MAX_PARKED: usize = 32;
+const MAX_PARKED_PER_SESSION: usize = 3;
 
 /// Routers that peers have told us of, and the blocks that wait for one.
 pub(super) struct Thirds {
@@ -40,6 +41,11 @@ impl Thirds {
             parked: Vec::new(),
             rate: Rate::new(Duration::from_millis(1), 256),
         }
+    }
+
+    fn has_room_for(&self, session: SessionId) -> bool {
+        let theirs = self.parked.iter().filter(|parked| parked.from == session).count();
+        self.parked.len() < MAX_PARKED && theirs < MAX_PARKED_PER_SESSION
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -67,7 +73,7 @@ impl Endpoint {
         match third_router(&control) {
             Some(needs)
                 if self.thirds.known.get(&needs, now).is_none()
-                    && self.thirds.parked.len() < MAX_PARKED =>
+                    && self.thirds.has_room_for(from) =>
             {
                 self.thirds.parked.push(Parked {
                     from,

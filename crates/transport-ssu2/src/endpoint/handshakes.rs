@@ -133,7 +133,8 @@ impl Endpoint {
         match outcome.and_then(|session| self.sessions.insert(id, session).ok_or(Error::Busy)) {
             Ok(entry) => {
                 entry.seen_as = greeting.seen_as.filter(|ours| ours.is_ipv4() == from.is_ipv4());
-                entry.held_tag = greeting.tag;
+                // A tag lets its giver aim our hole punches, so one that we have no use for is left.
+                entry.held_tag = greeting.tag.filter(|_| self.local.wants_introducer(from));
             }
             Err(error) => self.events.push_back(Event::Ended(id, error)),
         }
@@ -251,8 +252,8 @@ impl Endpoint {
     }
 
     pub(super) fn poll_handshakes(&mut self, now: Now) {
-        self.handshakes.accepts.retain(|_, accept| accept.poll(&mut self.local, now));
-        self.handshakes.dials.retain(|_, (id, dial)| {
+        self.handshakes.accepts.retain_with_order(|_, accept| accept.poll(&mut self.local, now));
+        self.handshakes.dials.retain_with_order(|_, (id, dial)| {
             let alive = dial.poll(&mut self.local, now);
             if !alive {
                 self.events.push_back(Event::Ended(*id, Error::Timeout));

@@ -1,7 +1,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ramson_base::{Budget, Rng};
-use ramson_structures::address::{Paths, is_public};
+use ramson_structures::address::{self, Paths, is_public};
 use ramson_structures::{RouterInfo, RouterKeys};
 
 use crate::header::{ConnectionId, Kind, Long};
@@ -10,9 +10,6 @@ use crate::session::Buffers;
 use crate::token::Token;
 use crate::{IntroKey, Kem, Keys, Mtu, Outbox, Remote};
 
-/// For what all sessions keep for resending, and again for their unfinished messages.
-const BUDGET: usize = 32 << 20;
-
 pub struct Settings {
     pub keys: Keys,
     /// Signs our part in relays and peer tests.
@@ -20,6 +17,8 @@ pub struct Settings {
     pub mtu: Mtu,
     /// Whether peers may have any address, not only public ones.
     pub private: bool,
+    /// Bytes for what all sessions keep for resending, and for their unfinished messages.
+    pub memory: usize,
 }
 
 /// Our own side: who we are, and what every session sends with.
@@ -38,14 +37,14 @@ pub(crate) struct Local {
 impl Local {
     pub(super) fn new(settings: Settings, info: RouterInfo, rng: Rng) -> Self {
         Self {
-            settings,
             helping: helping(&info),
             info,
             rng,
             out: Outbox::default(),
             buffers: Buffers::default(),
-            sending: Budget::new(BUDGET),
-            receiving: Budget::new(BUDGET),
+            sending: Budget::new(settings.memory / 2),
+            receiving: Budget::new(settings.memory / 2),
+            settings,
         }
     }
 
@@ -109,10 +108,6 @@ fn path(peer: SocketAddr) -> Paths {
     Paths::SSU2 & Paths::of_ip(peer.ip())
 }
 
-/// What counts as one machine. One IPv6 host has a whole /64.
 pub(super) fn host(socket: SocketAddr) -> IpAddr {
-    match socket.ip() {
-        IpAddr::V6(ip) => IpAddr::V6((ip.to_bits() >> 64 << 64).into()),
-        ip => ip,
-    }
+    address::host(socket.ip())
 }

@@ -98,6 +98,10 @@ impl Endpoint {
         self.local.info.hash()
     }
 
+    pub fn is_private(&self) -> bool {
+        self.local.settings.private
+    }
+
     /// Whether we would send to `address`.
     pub fn may_reach(&self, address: SocketAddr) -> bool {
         self.local.may_reach(address)

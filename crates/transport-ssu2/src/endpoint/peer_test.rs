@@ -119,7 +119,7 @@ impl Endpoint {
 
     pub(super) fn poll_own_tests(&mut self, now: Now) {
         let mut tests = std::mem::take(&mut self.own_tests);
-        tests.retain(|nonce, test| self.advance(*nonce, test, now));
+        tests.retain_with_order(|nonce, test| self.advance(*nonce, test, now));
         self.own_tests = tests;
     }
 

@@ -284,7 +284,7 @@ impl Endpoint {
     pub(super) fn poll_relays(&mut self, now: Now) {
         self.relays.punches.retain(|punch| punch.age(now) < PUNCHING);
         self.relays.punches.iter_mut().for_each(|punch| punch.poll(&mut self.local.out, now));
-        self.relays.asked.retain(|_, asked| {
+        self.relays.asked.retain_with_order(|_, asked| {
             let over = now.has_reached(asked.until);
             if over && asked.dialled.is_none() {
                 self.events.push_back(Event::Ended(asked.id, Error::Timeout));

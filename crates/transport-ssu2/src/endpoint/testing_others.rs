@@ -68,7 +68,7 @@ impl OthersTests {
     }
 
     pub(super) fn poll(&mut self, out: &mut Outbox, now: Now) {
-        self.knocks.retain(|_, knock| {
+        self.knocks.retain_with_order(|_, knock| {
             if knock.answers == 0 && knock.sent.age(now) < 3 * KNOCK_INTERVAL {
                 knock.sent.poll(out, now);
             }

@@ -60,6 +60,21 @@ fn a_relay_gets_through_nats_whichever_packet_is_lost() {
 }
 
 #[test]
+fn a_reachable_router_takes_no_tag() {
+    for reachable in [false, true] {
+        let mut net = Net::new(1, &[Nat::Restricted, Nat::None]);
+        net.dial(0, 1);
+        // Until the request for a tag is on its way.
+        net.run(Duration::from_millis(60));
+        if reachable {
+            net.nodes[0].offer(Offer::MOST, net.now);
+        }
+        net.run(SECOND);
+        assert_eq!(net.nodes[0].established[0].tag.is_none(), reachable);
+    }
+}
+
+#[test]
 fn an_unknown_tag_is_refused() {
     let mut net = Net::new(1, &[Nat::None, Nat::None, Nat::Restricted]);
     relay(&mut net, RelayTag::new(1));
@@ -81,6 +96,20 @@ fn a_peer_test_tells_the_kinds_of_nat_apart_whichever_packet_is_lost() {
             assert_eq!(test(&mut net, bob), Some(expected), "packet {lost}");
         }
     }
+}
+
+#[test]
+fn one_peer_cannot_take_every_place_that_waits_for_a_router_info() {
+    let (mut net, mut blocks) = (Net::new(1, &[Nat::None; 2]), Vec::new());
+    let [session, _] = net.connect(0, 1);
+    for router in 0..30_u8 {
+        ramson_structures::block::put(&mut blocks, crate::payload::RELAY_INTRO, |out| {
+            out.extend_from_slice(&[router; 33]);
+        });
+    }
+    net.nodes[0].endpoint.send_raw(session, blocks);
+    net.run(SECOND);
+    assert_eq!(net.nodes[1].wanted, 3);
 }
 
 #[test]

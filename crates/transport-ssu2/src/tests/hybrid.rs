@@ -49,7 +49,7 @@ fn ml_kem_768_needs_room_on_both_sides_and_stays_within_it() {
                 let (mut net, mtu) = (Net::with(seed, &[Nat::None; 2], true, ip), Mtu::new(bytes));
                 let node = &mut net.nodes[narrow];
                 let (keys, identity) = (node.keys.clone(), node.identity.clone());
-                let settings = Settings { keys, identity, mtu, private: true };
+                let settings = Settings { keys, identity, mtu, private: true, memory: 64 << 20 };
                 node.endpoint = Endpoint::new(settings, node.info.clone(), net.now, net.rng.fork());
                 node.offer(Offer { mtu, ..Offer::MOST }, net.now);
                 assert_eq!(node.info.addresses(Style::Ssu2)[0].options.get("pq"), Some(list));

@@ -47,6 +47,7 @@ struct Node {
     offsets: Vec<i64>,
     learnt: Vec<RouterInfo>,
     findings: Vec<Option<Finding>>,
+    wanted: usize,
 }
 
 #[derive(Clone)]
@@ -118,8 +119,13 @@ impl Net {
             };
             let info = RouterInfo::sign(&identity, NetId(9), Caps::default(), &[address], now.wall)
                 .unwrap();
-            let settings =
-                Settings { keys: keys.clone(), identity: identity.clone(), mtu: Mtu::MAX, private };
+            let settings = Settings {
+                keys: keys.clone(),
+                identity: identity.clone(),
+                mtu: Mtu::MAX,
+                private,
+                memory: 64 << 20,
+            };
             Node {
                 endpoint: Endpoint::new(settings, info.clone(), now, rng.fork()),
                 identity,
@@ -136,6 +142,7 @@ impl Net {
                 offsets: Vec::new(),
                 learnt: Vec::new(),
                 findings: Vec::new(),
+                wanted: 0,
             }
         });
         Self {
@@ -230,7 +237,8 @@ impl Net {
                 Event::ClockOffset(_, offset) => node.offsets.push(offset),
                 Event::Tested { finding, .. } => node.findings.push(finding),
                 Event::Learnt(info) => node.learnt.push(info),
-                Event::Drained(_) | Event::Wanted(_) => {}
+                Event::Wanted(_) => node.wanted += 1,
+                Event::Drained(_) => {}
             }
         }
         for run in std::mem::take(node.endpoint.outbox()).runs() {

@@ -11,12 +11,13 @@ use std::time::{Duration, Instant};
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 pub use listing::Listed;
+use parking_lot::Mutex;
 use queue::{Queue, Room};
-use ramson_base::{Budget, Now, Share};
+use ramson_base::{Budget, Now, Rate, Share};
 use ramson_i2np::{Batch, MessageRef, Sink};
 use ramson_structures::RouterHash;
 use ramson_structures::address::Style;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::bandwidth::{Bandwidth, Ticket, Turn};
 
@@ -27,6 +28,8 @@ const DIALLING_QUEUE_CAP: usize = 128 << 10;
 /// What a link takes at once: four full NTCP2 frames, or one system call's datagrams.
 const PIECE: usize = 60 << 10;
 const WAITING_DIALS: usize = 256;
+/// Dials for others' messages. Anyone can name peers that never answer, so ours need room beyond.
+pub(crate) const OTHERS_DIALS: usize = 160;
 /// Two links this close in time, in opposite directions, are taken to have crossed.
 const CROSSING: Duration = Duration::from_secs(10);
 
@@ -39,8 +42,11 @@ pub struct Links {
     us: RouterHash,
     peers: DashMap<RouterHash, Box<Peer>>,
     dials: mpsc::Sender<RouterHash>,
+    others_dials: Arc<Semaphore>,
     /// One for each priority, so that none can use up another's.
     budgets: [Budget; 3],
+    /// Limits the searches of all queues for memory to give back to each budget.
+    reclaims: Mutex<[Rate; 3]>,
     count: AtomicUsize,
     limit: usize,
     last_serial: AtomicU64,
@@ -66,6 +72,8 @@ struct Peer {
     /// peer may have made the other choice.
     links: Vec<Attached>,
     dialling: bool,
+    /// Held while it is dialled for others.
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 struct Attached {
@@ -95,8 +103,10 @@ impl Links {
             bandwidth: Bandwidth::default(),
             us,
             peers: DashMap::with_shard_amount(64),
+            others_dials: Arc::new(Semaphore::new(OTHERS_DIALS)),
             dials,
             budgets: [2, 1, 5].map(|eighths| Budget::new(memory / 8 * eighths)),
+            reclaims: Mutex::new([(); 3].map(|()| Rate::new(Duration::from_secs(1), 1))),
             count: AtomicUsize::new(0),
             limit,
             last_serial: AtomicU64::new(0),
@@ -155,6 +165,11 @@ impl Links {
         self.count() < self.limit && !self.closing.load(SeqCst)
     }
 
+    /// An eighth of the places is kept for our own dials, which callers could otherwise prevent.
+    pub(crate) fn has_room_for_callers(&self) -> bool {
+        self.has_room() && self.count() < self.limit - self.limit / 8
+    }
+
     pub(crate) fn is_closing(&self) -> bool {
         self.closing.load(SeqCst)
     }
@@ -191,12 +206,37 @@ impl Links {
     pub(crate) fn dial_ended(&self, hash: RouterHash) {
         self.peers.remove_if_mut(&hash, |_, peer| {
             peer.dialling = false;
+            peer._place = None;
             peer.links.is_empty()
         });
     }
 
-    fn request_dial(&self, hash: RouterHash) -> bool {
-        !self.closing.load(SeqCst) && self.dials.try_send(hash).is_ok()
+    fn request_dial(&self, hash: RouterHash, peer: &mut Peer, is_own: bool) {
+        let place = if is_own { None } else { self.others_dials.clone().try_acquire_owned().ok() };
+        if (is_own || place.is_some()) && !self.is_closing() && self.dials.try_send(hash).is_ok() {
+            peer.dialling = true;
+            peer._place = place;
+        }
+    }
+
+    fn room(&self, priority: Priority, is_connected: bool) -> Room<'_> {
+        Room {
+            total: if is_connected { QUEUE_CAP } else { DIALLING_QUEUE_CAP },
+            piece: self.bandwidth.outbound.turn_len().map_or(PIECE, |len| len.min(PIECE)),
+            budget: &self.budgets[priority as usize],
+        }
+    }
+
+    /// Thins every queue if the budget is spent. One that is offered no more is not thinned
+    /// otherwise, so a peer that takes nothing could keep its part for hours.
+    fn reclaim(&self, priority: Priority, now: Now) {
+        let index = priority as usize;
+        if self.budgets[index].remaining() >= PIECE || !self.reclaims.lock()[index].allow(now) {
+            return;
+        }
+        for mut peer in self.peers.iter_mut().filter(|peer| !peer.links.is_empty()) {
+            peer.queues[index].bound_delay(self.room(priority, true), now);
+        }
     }
 
     /// Given the time, it also bounds the delay.
@@ -209,17 +249,17 @@ impl Links {
     ) {
         let mut peer = match self.peers.entry(to) {
             Entry::Occupied(entry) => entry.into_ref(),
-            Entry::Vacant(entry) if self.request_dial(to) => {
-                entry.insert(Box::new(Peer { dialling: true, ..Peer::default() }))
+            Entry::Vacant(entry) => {
+                let mut peer = Peer::default();
+                self.request_dial(to, &mut peer, priority == Priority::Own);
+                if !peer.dialling {
+                    return;
+                }
+                entry.insert(Box::new(peer))
             }
-            Entry::Vacant(_) => return,
         };
         let Peer { queues, links, .. } = &mut **peer;
-        let room = Room {
-            total: if links.is_empty() { DIALLING_QUEUE_CAP } else { QUEUE_CAP },
-            piece: self.bandwidth.outbound.turn_len().map_or(PIECE, |len| len.min(PIECE)),
-            budget: &self.budgets[priority as usize],
-        };
+        let room = self.room(priority, !links.is_empty());
         let queue = &mut queues[priority as usize];
         let was_empty = queue.is_empty();
         if let Some(now) = now.filter(|_| !links.is_empty()) {
@@ -246,6 +286,7 @@ struct ForOthers<'a> {
 
 impl Sink for ForOthers<'_> {
     fn send_all<'a>(&self, to: RouterHash, messages: &mut dyn Iterator<Item = MessageRef<'a>>) {
+        self.links.reclaim(self.priority, self.now);
         self.links.enqueue(to, self.priority, Some(self.now), messages);
     }
 }
@@ -348,7 +389,8 @@ impl Drop for Link {
             peer.links.retain(|link| link.serial != self.serial);
             peer.wake_all();
             if peer.links.is_empty() && !peer.dialling && !peer.queues.iter().all(Queue::is_empty) {
-                peer.dialling = self.links.request_dial(*hash);
+                let is_own = !peer.queues[Priority::Own as usize].is_empty();
+                self.links.request_dial(*hash, peer, is_own);
             }
             peer.links.is_empty() && !peer.dialling
         });
@@ -383,6 +425,21 @@ mod tests {
     }
 
     #[test]
+    fn others_cannot_take_every_dial() {
+        let ((links, mut dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
+        for stranger in 0..1000_u16 {
+            let to = RouterHash(ramson_crypto::sha256(&[&stranger.to_be_bytes()]));
+            let header = Header::new(Kind::DATA, MessageId(1), now);
+            links.for_others(Priority::Transit, now).send(to, Message { header, body: &[] });
+        }
+        send(&links, HIGH);
+        let wanted = Vec::from_iter(std::iter::from_fn(|| dials.try_recv().ok()));
+        assert_eq!(wanted[OTHERS_DIALS..], [HIGH]);
+        wanted.into_iter().for_each(|peer| links.dial_ended(peer));
+        assert_eq!(links.others_dials.available_permits(), OTHERS_DIALS);
+    }
+
+    #[test]
     fn our_own_messages_overtake_others() {
         let ((links, _dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
         let mut link = links.attach(HIGH, Direction::Dialled, now).unwrap();
@@ -392,6 +449,21 @@ mod tests {
         }
         send(&links, HIGH);
         assert_eq!(waiting(&mut link), [1, 2, 3]);
+    }
+
+    #[test]
+    fn a_peer_that_takes_nothing_does_not_keep_the_budget() {
+        let ((links, _dials), now) = (Links::new(LOW, 9, 1 << 20), Now::for_tests());
+        let _stalled = links.attach(HIGH, Direction::Accepted, now).unwrap();
+        let relay = |to: RouterHash, now: Now| {
+            let header = Header::new(Kind::DATA, MessageId(1), now);
+            links.for_others(Priority::Transit, now).send(to, Message { header, body: &[0; 1012] });
+        };
+        let budget = &links.budgets[Priority::Transit as usize];
+        (0..1000).for_each(|_| relay(HIGH, now));
+        assert!(budget.remaining() < PIECE);
+        relay(RouterHash([3; 32]), now + Duration::from_secs(2));
+        assert!(budget.remaining() > 512 << 10);
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use ramson_base::{Clock, Rng, Share};
+use ramson_base::{Clock, Rate, Rng, Share};
 use ramson_i2np::Arrival;
 use ramson_structures::RouterInfo;
 use ramson_transport_ntcp2::{Error, Reason, Session};
@@ -25,6 +25,8 @@ const IDLE: Duration = Duration::from_secs(300);
 /// For a link that another has displaced, and for a peer that takes none of what we write.
 const SHORT_IDLE: Duration = Duration::from_secs(30);
 const GOODBYE: Duration = Duration::from_millis(500);
+/// Each RouterInfo costs a signature check, of a type that the peer chooses.
+const INFO_RATE: Rate = Rate::new(Duration::from_secs(30), 4);
 
 /// Room for most of the largest frame, and as much again.
 const READ_LEN: usize = 128 << 10;
@@ -50,6 +52,7 @@ pub(super) struct Connection {
     upstream: Arc<dyn Upstream>,
     clock: Clock,
     rng: Rng,
+    info_rate: Rate,
     last_frame: Instant,
     last_write: Instant,
     /// When it last brought something for a tunnel of ours.
@@ -89,6 +92,7 @@ impl Connection {
             upstream,
             clock,
             rng,
+            info_rate: INFO_RATE,
             last_frame: now,
             last_write: now,
             last_own: None,
@@ -214,7 +218,9 @@ impl Connection {
             Err(Error::Crypto(_)) => return Break(End::ByUs(Reason::AEAD_FAILURE)),
             Err(_) => return Break(End::ByUs(Reason::PAYLOAD_FORMAT)),
         };
-        if let Some(Ok(info)) = received.router_info.map(RouterInfo::verify)
+        if let Some(bytes) = received.router_info
+            && self.info_rate.allow(self.clock.now())
+            && let Ok(info) = RouterInfo::verify(bytes)
             && info.hash() == self.link.peer()
         {
             self.upstream.learn(info);

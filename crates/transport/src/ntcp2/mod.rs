@@ -1,7 +1,7 @@
 //! NTCP2 on real sockets: listening, dialling and the handshakes.
 
 mod connection;
-mod gate;
+mod listener;
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use connection::Connection;
-use gate::Gate;
 use parking_lot::Mutex;
 use ramson_base::{Clock, Rng};
 use ramson_structures::RouterInfo;
@@ -21,7 +20,6 @@ use rand::RngExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
@@ -73,30 +71,6 @@ impl Ntcp2 {
         let responder =
             Responder::new(settings.keys.clone(), settings.kem, links.us(), us.borrow().net_id());
         Arc::new(Self { settings, us, responder, links, upstream, clock, rng: rng.into() })
-    }
-
-    /// Accepts peers. Their links end with this future.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        let gate = Gate::new(self.settings.private);
-        let mut connections = JoinSet::new();
-        loop {
-            tokio::select! {
-                (stream, from) = ramson_base::accept(&listener) => {
-                    let Some(pass) = gate.admit(from.ip()).filter(|_| self.links.has_room()) else { continue };
-                    let this = self.clone();
-                    connections.spawn(async move {
-                        // Boxed, so that a link that is up does not hold room for its handshake.
-                        let connection = Box::pin(this.accept(stream)).await;
-                        drop(pass);
-                        match connection {
-                            Ok(connection) => connection.run().await,
-                            Err(error) => debug!(%error, "refused an NTCP2 connection"),
-                        }
-                    });
-                }
-                Some(_) = connections.join_next() => {}
-            }
-        }
     }
 
     async fn accept(&self, mut stream: TcpStream) -> Result<Box<Connection>, DialError> {

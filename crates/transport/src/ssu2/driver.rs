@@ -21,6 +21,7 @@ use super::inlet::Inlet;
 use super::ready::Ready;
 use super::socket::on_the_wire;
 use super::{FIND_TIMEOUT, Request, Socket};
+use crate::gate::{self, Gate, Pass};
 use crate::reachability::{Exposure, Peers, Reachability};
 use crate::{Direction, Inbox, Link, Links, Outgoing, Turn, Upstream};
 
@@ -37,7 +38,8 @@ pub(super) struct Driver {
     sessions: Sessions,
     reachability: Reachability,
     exposed: watch::Sender<Exposure>,
-    carried: HashMap<SessionId, (Link, Waker)>,
+    carried: HashMap<SessionId, Carried>,
+    gate: Gate,
     inbox: Box<dyn Inbox>,
     /// What sessions have delivered in this turn, which is relayed together.
     arrived: Vec<(SessionId, RouterHash, Batch)>,
@@ -49,6 +51,13 @@ pub(super) struct Driver {
     lookups: JoinSet<Option<RouterInfo>>,
     links: Arc<Links>,
     clock: Clock,
+}
+
+struct Carried {
+    link: Link,
+    waker: Waker,
+    /// For a peer that dialled us.
+    _pass: Option<Pass>,
 }
 
 /// The endpoint, and the dials under way on it.
@@ -73,6 +82,7 @@ impl Driver {
         clock: Clock,
     ) -> Self {
         Self {
+            gate: Gate::new(gate::LINKS, endpoint.is_private()),
             inbox: upstream.inbox(),
             arrived: Vec::new(),
             arrived_len: 0,
@@ -117,7 +127,7 @@ impl Driver {
             }
 
             let (now, endpoint, mut busy) = (self.clock.now(), &mut self.sessions.endpoint, false);
-            endpoint.set_full(!self.links.has_room());
+            endpoint.set_full(!self.links.has_room_for_callers());
             if busy_since.is_some_and(|since| now.since(since) > BEHIND) {
                 rationed_until = Some(now.after(RATIONING));
             }
@@ -198,7 +208,7 @@ impl Driver {
         let upstream = &self.sessions.upstream;
         match event {
             Event::Messages(session, batch) => {
-                if let Some((link, _)) = self.carried.get(&session) {
+                if let Some(Carried { link, .. }) = self.carried.get(&session) {
                     self.arrived_len += batch.len();
                     self.arrived.push((session, link.peer(), batch));
                 }
@@ -236,13 +246,22 @@ impl Driver {
         {
             return self.sessions.endpoint.close(session, Reason::NORMAL, now);
         }
+        let pass = (!established.dialled).then(|| self.gate.admit(established.address.ip()));
         let direction = if established.dialled { Direction::Dialled } else { Direction::Accepted };
-        let Some(link) = self.links.attach(peer, direction, now) else {
+        let admitted = !matches!(pass, Some(None));
+        let Some(link) = admitted.then(|| self.links.attach(peer, direction, now)).flatten() else {
             self.sessions.finish_dial(session, Err(Error::Busy));
             return self.sessions.endpoint.close(session, Reason::CONNECTION_LIMIT, now);
         };
         debug!(?direction, kem = established.kem.map(Kem::name), "opened an SSU2 link");
-        self.carried.insert(session, (link.over(Style::Ssu2), self.ready.waker(session)));
+        self.carried.insert(
+            session,
+            Carried {
+                link: link.over(Style::Ssu2),
+                waker: self.ready.waker(session),
+                _pass: pass.flatten(),
+            },
+        );
         self.sessions.finish_dial(session, Ok(()));
         self.reachability.established(established, &mut self.sessions, now);
         self.feed(session, now);
@@ -250,7 +269,7 @@ impl Driver {
 
     /// Moves a link's queue to its session, once that has room.
     fn feed(&mut self, session: SessionId, now: Now) {
-        let (Some((link, waker)), endpoint) =
+        let (Some(Carried { link, waker, .. }), endpoint) =
             (self.carried.get_mut(&session), &mut self.sessions.endpoint)
         else {
             return;

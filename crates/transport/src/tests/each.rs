@@ -69,6 +69,34 @@ async fn an_idle_link_closes() {
 }
 
 #[tokio::test]
+async fn few_of_a_stream_of_router_infos_are_checked() {
+    let mut bob = Router::start(Plan::new(&[Style::Ntcp2]), 1);
+    let (rng, now) = (&mut Rng::insecure(2), bob.clock.now());
+    let (identity, keys) = (RouterKeys::random(rng), ntcp2::Keys::random(rng));
+    let addresses = [keys.dialling_address(Paths::V4)];
+    let us = RouterInfo::sign(&identity, NetId(9), Caps::default(), &addresses, now.wall).unwrap();
+    let remote = ramson_transport_ntcp2::Remote::all(&bob.info).remove(0);
+    let mut stream = TcpStream::connect(remote.socket).await.unwrap();
+    let (waiting, request) =
+        ramson_transport_ntcp2::AwaitCreated::start(&us, &remote, now, rng).unwrap();
+    stream.write_all(&request).await.unwrap();
+    let mut head = vec![0; waiting.head_len()];
+    stream.read_exact(&mut head).await.unwrap();
+    let created = waiting.read(&mut head, now).unwrap();
+    let mut padding = vec![0; created.padding_len()];
+    stream.read_exact(&mut padding).await.unwrap();
+    let (mut session, mut out) = created.confirm(&padding, &keys, rng).unwrap();
+    for _ in 0..30 {
+        let message = Message::new(&Data(b"next"), now, rng);
+        session.sealer.greeting(&us, now, &mut out);
+        session.sealer.messages(&ramson_i2np::Batch::from_iter([message.view()]), &mut out);
+        stream.write_all(&std::mem::take(&mut out)).await.unwrap();
+        bob.arrived.recv().await.unwrap();
+    }
+    assert!((5..15).contains(&*bob.recorder.learnt.lock()));
+}
+
+#[tokio::test]
 async fn a_probe_draws_no_byte() {
     let bob = Router::start(Plan::new(&[Style::Ntcp2]), 1);
     let at = bob.info.addresses(Style::Ntcp2)[0].socket().unwrap();

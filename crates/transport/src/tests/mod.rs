@@ -28,6 +28,7 @@ struct Recorder {
     offsets: Arc<Mutex<Vec<(IpAddr, i64)>>>,
     blocked: Arc<Mutex<Option<IpAddr>>>,
     refused: Arc<Mutex<bool>>,
+    learnt: Arc<Mutex<usize>>,
     arrived: mpsc::Sender<Vec<u8>>,
 }
 
@@ -36,7 +37,9 @@ impl Upstream for Recorder {
         Box::new(self.clone())
     }
 
-    fn learn(&self, _: RouterInfo) {}
+    fn learn(&self, _: RouterInfo) {
+        *self.learnt.lock() += 1;
+    }
 
     fn find(&self, router: RouterHash) -> BoxFuture<Option<RouterInfo>> {
         Box::pin(std::future::ready(self.sample(&|info| info.hash() == router)))
@@ -123,6 +126,7 @@ impl Router {
             offsets: Arc::default(),
             blocked: Arc::default(),
             refused: Arc::default(),
+            learnt: Arc::default(),
             arrived: sender,
         };
         let (upstream, us) = (Arc::new(recorder.clone()), watch::channel(info.clone()).1);
@@ -146,7 +150,13 @@ impl Router {
             hidden: false,
         };
         let (ssu2, task) = Ssu2::new(ssu2::Parts {
-            settings: ssu2::Settings { keys: udp_keys, identity, mtu: Mtu::MAX, private },
+            settings: ssu2::Settings {
+                keys: udp_keys,
+                identity,
+                mtu: Mtu::MAX,
+                private,
+                memory: 64 << 20,
+            },
             sockets: vec![socket],
             reachability: known,
             mapping: watch::channel(None).1,

@@ -1,16 +1,20 @@
 //! Cutting I2NP messages into tunnel messages, and putting them together again.
 
+mod checksum;
 mod pack;
 mod reassemble;
 #[cfg(test)]
 mod tests;
+#[cfg(target_arch = "x86_64")]
+#[expect(unsafe_code, reason = "the SIMD kernels")]
+mod x86;
 
 use std::cell::RefCell;
 
 use bytes::BufMut;
+pub use checksum::{Fragments, verify};
 pub use pack::{Packed, Packer};
 use ramson_base::{Now, Rng};
-use ramson_crypto::sha256;
 use ramson_i2np::{Body, Header, Kind, Message, MessageId, Sink, TunnelGateway};
 use ramson_structures::{Error, Reader, RouterHash, TunnelId};
 pub use reassemble::Reassembler;
@@ -105,8 +109,4 @@ impl Delivery {
             _ => Err(Error::Invalid("delivery type")),
         }
     }
-}
-
-fn checksum(fragments: &[u8], iv: &[u8]) -> [u8; CHECKSUM_LEN] {
-    sha256(&[fragments, iv]).as_chunks().0[0]
 }

@@ -38,6 +38,8 @@ pub struct Packer {
     /// Whole tunnel messages, and then perhaps the start of one more.
     bytes: Vec<u8>,
     whole: usize,
+    /// How many of those have their checksum.
+    sealed: usize,
 }
 
 impl Packer {
@@ -83,11 +85,9 @@ impl Packer {
         if room > 0 {
             body.copy_within(HEAD_LEN..TunnelData::LEN - room, HEAD_LEN + room);
         }
-        let (head, fragments) = body.split_at_mut(HEAD_LEN + room);
-        let (iv, rest) = head[size_of::<u32>()..].split_at_mut(IV_LEN);
-        let (sum, padding) = rest.split_at_mut(CHECKSUM_LEN);
+        let (iv, rest) = body[size_of::<u32>()..].split_at_mut(IV_LEN);
+        let padding = &mut rest[CHECKSUM_LEN..];
         rng.fill_bytes(iv);
-        sum.copy_from_slice(&checksum(fragments, iv));
         padding[room] = 0;
         rng.fill_bytes(&mut padding[..room]);
         for zero in padding[..room].iter_mut().filter(|byte| **byte == 0) {
@@ -99,12 +99,15 @@ impl Packer {
 
     /// The closed tunnel messages. They have no layers and no tunnel ID yet.
     pub fn packed(&mut self) -> impl Iterator<Item = Packed<'_>> {
-        self.bytes.as_chunks_mut().0[..self.whole].iter_mut().map(Packed)
+        let bodies = &mut self.bytes.as_chunks_mut().0[..self.whole];
+        let unsealed = &mut bodies[std::mem::replace(&mut self.sealed, self.whole)..];
+        checksum::seal(unsealed.iter_mut().map(|body| Packed(body).into_data()));
+        bodies.iter_mut().map(Packed)
     }
 
     pub fn clear(&mut self) {
         self.bytes.clear();
-        self.whole = 0;
+        (self.whole, self.sealed) = (0, 0);
     }
 
     fn open(&mut self) {

@@ -5,8 +5,7 @@ use ramson_base::{Now, OrderedMap, Share};
 use ramson_i2np::MessageId;
 use ramson_structures::{Error, Reader};
 
-use super::{CHECKSUM_LEN, Delivery, FOLLOW_ON, FRAGMENTED, IV_LEN, MAX_MESSAGE_LEN, checksum};
-use crate::layer::Data;
+use super::{Delivery, FOLLOW_ON, FRAGMENTED, Fragments, MAX_MESSAGE_LEN};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// What one tunnel's unfinished messages may take. Past it, the oldest go.
@@ -53,21 +52,13 @@ impl Reassembler {
         Self { partial: OrderedMap::default(), held: 0, share }
     }
 
-    /// Reads a tunnel message that has no layers left, and delivers each message it completes.
+    /// Takes what a tunnel message held, and delivers each message that it completes.
     pub fn receive(
         &mut self,
-        data: &Data,
+        Fragments(fragments): Fragments<'_>,
         now: Now,
         mut deliver: impl FnMut(Delivery, &[u8]),
     ) -> Result<(), Error> {
-        let (iv, rest) = data.split_at(IV_LEN);
-        let (sum, rest) = rest.split_at(CHECKSUM_LEN);
-        let zero =
-            rest.iter().position(|byte| *byte == 0).ok_or(Error::Invalid("tunnel padding"))?;
-        let fragments = &rest[zero + 1..];
-        if checksum(fragments, iv) != sum {
-            return Err(Error::Invalid("tunnel checksum"));
-        }
         self.expire(now);
 
         let mut reader = Reader::new(fragments);

@@ -23,11 +23,13 @@ fn pack(messages: &Delivered, rng: &mut Rng) -> Vec<Data> {
 
 fn unpack(reassembler: &mut Reassembler, data: &[Data], now: Now) -> Delivered {
     let mut delivered = Vec::new();
-    for data in data {
+    verify(data.iter().map(|data| ((), data)), |(), fragments| {
         reassembler
-            .receive(data, now, |delivery, message| delivered.push((delivery, message.to_vec())))
+            .receive(fragments, now, |delivery, message| {
+                delivered.push((delivery, message.to_vec()))
+            })
             .unwrap();
-    }
+    });
     delivered
 }
 
@@ -45,6 +47,15 @@ fn the_largest_message_fits_behind_any_other_and_a_larger_one_is_dropped() {
         assert!(unpack(&mut reassembler(), &pack(&messages, rng), Now::for_tests()) == messages);
     }
     assert!(pack(&vec![(Delivery::Local, vec![0; MAX_MESSAGE_LEN + 1])], rng).is_empty());
+}
+
+#[test]
+fn a_spoilt_message_is_dropped_and_its_neighbours_are_not() {
+    let messages: Delivered = (0..20).map(|byte| (Delivery::Local, vec![byte; 1000])).collect();
+    let mut data = pack(&messages, &mut Rng::insecure(1));
+    data[0][0] ^= 1;
+    data[19][1023] ^= 1;
+    assert!(unpack(&mut reassembler(), &data, Now::for_tests()) == messages[1..19]);
 }
 
 #[test]
@@ -105,9 +116,7 @@ proptest! {
         let (mut reassembler, mut total) = (reassembler(), 0);
         for (data, (at, byte)) in data.iter_mut().zip(edits.iter().cycle()) {
             (data[20], data[*at]) = (0, *byte);
-            let sum = checksum(&data[21..], &data[..16]);
-            data[16..20].copy_from_slice(&sum);
-            let _ = reassembler.receive(data, Now::for_tests(), |_, message| total += message.len());
+            let _ = reassembler.receive(Fragments(&data[21..]), Now::for_tests(), |_, message| total += message.len());
         }
         prop_assert!(total <= 3 * 1003);
     }

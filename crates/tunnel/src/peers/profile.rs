@@ -26,6 +26,8 @@ pub struct Profiles(Mutex<Inner>);
 struct Inner {
     peers: IndexMap<RouterHash, Profile>,
     cursor: usize,
+    /// How it has lately gone with all the peers that had never served us.
+    strangers: Profile,
     recent_hops: VecDeque<RouterHash>,
     last_heard: Option<Instant>,
     observer: Option<mpsc::Sender<BuildOutcome>>,
@@ -115,7 +117,10 @@ impl Profiles {
     /// A peer answered a build.
     pub(crate) fn answered(&self, peer: RouterHash, accepted: bool, now: Now) {
         let (good, bad) = if accepted { (1.0, 0.0) } else { (0.0, 1.0) };
-        self.0.lock().entry(peer, now).add(good, bad);
+        let mut inner = self.0.lock();
+        // Even a refusal shows that the router exists.
+        inner.note_stranger(peer, 1.0, 0.0);
+        inner.entry(peer, now).add(good, bad);
     }
 
     /// A tunnel through these peers passed a test, and has been carrying `rate` bytes a second.
@@ -141,6 +146,7 @@ impl Profiles {
             peers.iter().map(|peer| 1.0 - inner.entry(*peer, now).reliability()).collect();
         let total: f32 = doubts.iter().sum();
         for (peer, doubt) in peers.iter().zip(doubts) {
+            inner.note_stranger(*peer, 0.0, 1.5 * doubt / total);
             inner.entry(*peer, now).add(0.0, 1.5 * doubt / total);
         }
     }
@@ -151,6 +157,7 @@ impl Profiles {
         let online =
             inner.last_heard.is_some_and(|heard| now.since(heard) < Duration::from_secs(5));
         if online {
+            inner.note_stranger(peer, 0.0, 1.0);
             inner.entry(peer, now).add(0.0, 1.0);
         }
         online
@@ -164,7 +171,11 @@ impl Profiles {
         // Speed counts for little, as it is what an attacker can most easily buy.
         let slowness = (profile.latency / 0.15).clamp(1.0, 4.0);
         let capacity = (profile.throughput / 32_000.0).clamp(1.0, 2.0);
-        profile.reliability().powi(3) * capacity / slowness * if overused { 0.1 } else { 1.0 }
+        // When hardly any stranger answers, the store has been flooded with invented routers.
+        let credit =
+            if profile.good > 0.0 { 1.0 } else { (4.0 * inner.strangers.reliability()).min(1.0) };
+        (credit * profile.reliability()).powi(3) * capacity / slowness
+            * if overused { 0.1 } else { 1.0 }
     }
 
     /// Up to `count` peers with a good record, at random.
@@ -181,6 +192,11 @@ impl Profiles {
 }
 
 impl Inner {
+    fn note_stranger(&mut self, peer: RouterHash, good: f32, bad: f32) {
+        if self.peers.get(&peer).is_none_or(|profile| profile.good == 0.0) {
+            self.strangers.add(good, bad);
+        }
+    }
     fn entry(&mut self, peer: RouterHash, now: Now) -> &mut Profile {
         if self.peers.len() >= CAP && !self.peers.contains_key(&peer) {
             self.cursor = (self.cursor + EVICTION_SAMPLE) % (CAP - EVICTION_SAMPLE);

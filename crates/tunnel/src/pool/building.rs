@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use ramson_base::{Now, earliest};
 use ramson_garlic::one_way::{open_reply, seal_to_router, tag_of};
 use ramson_i2np::{Kind, Message, Records};
-use ramson_structures::{Lease, RouterHash, RouterInfo};
+use ramson_structures::{Lease, RouterHash, RouterInfo, TunnelId};
 use rand::seq::IndexedRandom;
 use tracing::debug;
 
@@ -50,10 +50,25 @@ struct Build {
     hops: Vec<RouterHash>,
     /// Our end of an inbound tunnel.
     line: Option<Line>,
+    /// The pool's own tunnel that is to bring the reply, by its gateway's name for it. `None` if
+    /// the switchboard or the escort brings it.
+    way: Option<TunnelId>,
     started: Now,
 }
 
 impl Build {
+    /// Were any way good, the last hop could send the reply to the leases of the destination
+    /// that it suspects, and see whether the tunnel comes alive.
+    fn is_answered_by(&self, message: &Message, way: Option<TunnelId>) -> bool {
+        let is_bare =
+            |kind: Kind| message.header.kind == kind && message.header.id == self.attempt.reply_id;
+        self.way == way
+            && match (self.attempt.reply_key(), tag_of(message)) {
+                (Some(key), Some(tag)) => tag == key.tag,
+                (Some(_), None) => is_bare(Kind::OUTBOUND_TUNNEL_BUILD_REPLY),
+                (None, _) => is_bare(Kind::SHORT_TUNNEL_BUILD),
+            }
+    }
     fn direction(&self) -> Direction {
         if self.line.is_some() { Direction::Inbound } else { Direction::Outbound }
     }
@@ -128,19 +143,14 @@ impl Pool {
     }
 
     /// Takes the reply to one of our builds, and gives back any other message.
-    pub(super) fn claim_build_reply(&mut self, message: Message, now: Now) -> Option<Message> {
+    pub(super) fn claim_build_reply(
+        &mut self,
+        message: Message,
+        way: Option<TunnelId>,
+        now: Now,
+    ) -> Option<Message> {
         let tag = tag_of(&message);
-        let answers = |build: &Build| match build.attempt.reply_key() {
-            Some(key) if tag.is_some() => tag == Some(key.tag),
-            Some(_) => {
-                message.header.kind == Kind::OUTBOUND_TUNNEL_BUILD_REPLY
-                    && message.header.id == build.attempt.reply_id
-            }
-            None => {
-                message.header.kind == Kind::SHORT_TUNNEL_BUILD
-                    && message.header.id == build.attempt.reply_id
-            }
-        };
+        let answers = |build: &Build| build.is_answered_by(&message, way);
         let Some(index) = self.builds.pending.iter().position(answers) else {
             return Some(message);
         };
@@ -257,6 +267,7 @@ impl Pool {
             attempt,
             hops: hashes(&hops),
             line: Some(line),
+            way: None,
             started: now,
         });
         Some(())
@@ -279,11 +290,14 @@ impl Pool {
             last_next: (carrier.gateway, carrier.tunnel),
         };
         let (attempt, records) = Attempt::start(&plan, now, &mut self.rng).ok()?;
-        if Some(carrier) == borrowed {
-            escort.expect_reply(attempt.reply_key()?.tag, attempt.reply_id, &self.mailbox, now);
+        let way = (Some(carrier) != borrowed).then_some(carrier.tunnel);
+        if way.is_none() {
+            let tag = attempt.reply_key()?.tag;
+            escort.expect_reply(carrier.tunnel, tag, attempt.reply_id, &self.mailbox, now);
         }
         self.ground.sink.send(attempt.first.0, Message::new(&records, now, &mut self.rng).view());
-        self.builds.pending.push(Build { attempt, hops: hashes(&hops), line: None, started: now });
+        let hops = hashes(&hops);
+        self.builds.pending.push(Build { attempt, hops, line: None, way, started: now });
         Some(())
     }
 
@@ -360,4 +374,41 @@ impl Pool {
 
 fn hashes(hops: &[RouterInfo]) -> Vec<RouterHash> {
     hops.iter().map(RouterInfo::hash).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use ramson_base::Rng;
+    use ramson_i2np::{MessageId, Tag};
+    use ramson_structures::{Caps, NetId, RouterKeys};
+
+    use super::*;
+    use crate::pool::Escort;
+
+    #[test]
+    fn a_reply_counts_only_by_the_way_that_was_chosen_for_it() {
+        let (now, rng) = (Now::for_tests(), &mut Rng::insecure(1));
+        let keys = RouterKeys::random(rng);
+        let hops = [RouterInfo::sign(&keys, NetId(9), Caps::default(), &[], now.wall).unwrap()];
+        let (chosen, other) = (TunnelId::random(rng), TunnelId::random(rng));
+        for (direction, kind, way) in [
+            (Direction::Inbound, Kind::SHORT_TUNNEL_BUILD, None),
+            (Direction::Outbound, Kind::OUTBOUND_TUNNEL_BUILD_REPLY, Some(chosen)),
+        ] {
+            let plan = Plan { direction, hops: &hops, last_next: (RouterHash([1; 32]), chosen) };
+            let (attempt, mut records) = Attempt::start(&plan, now, rng).unwrap();
+            records.kind = kind;
+            let reply = Message::with_id(&records, attempt.reply_id, now);
+            let build = Build { attempt, hops: Vec::new(), line: None, way, started: now };
+            assert!(build.is_answered_by(&reply, way));
+            assert!(!build.is_answered_by(&reply, Some(other)));
+        }
+
+        let (escort, (mailbox, _mail)) = (Escort::new(), tokio::sync::mpsc::channel(1));
+        escort.expect_reply(chosen, Tag([0; 8]), MessageId(1), &mailbox, now);
+        let mut reply = Message::with_id(&Records::short(4), MessageId(1), now);
+        reply.header.kind = Kind::OUTBOUND_TUNNEL_BUILD_REPLY;
+        assert!(escort.claim(reply.clone(), other, now).is_some());
+        assert!(escort.claim(reply, chosen, now).is_none());
+    }
 }

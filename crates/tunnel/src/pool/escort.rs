@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use ramson_base::{Expiring, Now, Rng, Signal};
 use ramson_garlic::one_way::tag_of;
 use ramson_i2np::{Kind, Message, MessageId, Tag};
-use ramson_structures::Lease;
+use ramson_structures::{Lease, TunnelId};
 use rand::seq::IndexedRandom;
 
 use super::pace::Pace;
@@ -27,9 +27,9 @@ pub struct Escort {
 struct Shared {
     inbound: Vec<Lease>,
     outbound: Vec<Arc<Path>>,
-    /// Replies are honoured only down the lender's tunnels. An endpoint could otherwise send
+    /// Replies are honoured only down the tunnel that was lent. An endpoint could otherwise send
     /// one straight to the router that it suspects, and see whether the tunnel comes alive.
-    claims: Expiring<Claim, Mailbox>,
+    claims: Expiring<(TunnelId, Claim), Mailbox>,
     pace: Pace,
 }
 
@@ -53,9 +53,16 @@ impl Escort {
         self.shared.lock().pace.next_turn(now)
     }
 
-    pub(super) fn expect_reply(&self, tag: Tag, id: MessageId, mailbox: &Mailbox, now: Now) {
+    pub(super) fn expect_reply(
+        &self,
+        way: TunnelId,
+        tag: Tag,
+        id: MessageId,
+        mailbox: &Mailbox,
+        now: Now,
+    ) {
         for claim in [Claim::Wrapped(tag), Claim::Bare(id)] {
-            self.shared.lock().claims.insert(claim, mailbox.clone(), now);
+            self.shared.lock().claims.insert((way, claim), mailbox.clone(), now);
         }
     }
 }
@@ -78,12 +85,13 @@ impl Escort {
     }
 
     /// Passes a borrower's reply on, and gives back any other message.
-    pub(super) fn claim(&self, message: Message, now: Now) -> Option<Message> {
+    pub(super) fn claim(&self, message: Message, way: TunnelId, now: Now) -> Option<Message> {
         let claim = match message.header.kind {
             Kind::OUTBOUND_TUNNEL_BUILD_REPLY => Some(Claim::Bare(message.header.id)),
             _ => tag_of(&message).map(Claim::Wrapped),
         };
-        let Some(mailbox) = claim.and_then(|claim| self.shared.lock().claims.remove(&claim, now))
+        let Some(mailbox) =
+            claim.and_then(|claim| self.shared.lock().claims.remove(&(way, claim), now))
         else {
             return Some(message);
         };

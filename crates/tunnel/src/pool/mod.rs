@@ -20,7 +20,7 @@ use ramson_crypto::Key;
 use ramson_garlic::one_way::seal_to_router;
 use ramson_i2np::{Filter, Message, ReplyTo, Sink};
 use ramson_netdb::Courier;
-use ramson_structures::{Lease, RouterHash, RouterInfo};
+use ramson_structures::{Lease, RouterHash, RouterInfo, TunnelId};
 use rand::seq::IndexedRandom;
 pub use settings::{Choice, Settings, Shape};
 use testing::Test;
@@ -146,7 +146,7 @@ impl Pool {
             self.next_review = None;
         }
         let waiting: Vec<_> = std::iter::from_fn(|| self.mail.try_recv().ok()).take(16).collect();
-        let mut messages = Vec::new();
+        let (mut messages, mut ways) = (Vec::new(), Vec::new());
         for mail in first.into_iter().chain(waiting) {
             match mail {
                 Mail::Tunnel(id, mut batch, _) => {
@@ -154,21 +154,22 @@ impl Pool {
                         self.inbound.tunnels.iter_mut().find(|tunnel| tunnel.end.line.id == id)
                     {
                         tunnel.receive(&mut batch, &mut messages, now);
+                        ways.resize(messages.len(), tunnel.end.lease.tunnel);
                     }
                 }
-                Mail::BuildReply(reply) => drop(self.claim_build_reply(reply, now)),
+                Mail::BuildReply(reply) => drop(self.claim_build_reply(reply, None, now)),
             }
         }
-        let for_owner = |message: Message| {
+        let for_owner = |(message, way): (Message, TunnelId)| {
             let message = self.filter.admit(&message.header, now).then_some(message)?;
-            let message = self.claim_build_reply(message, now)?;
+            let message = self.claim_build_reply(message, Some(way), now)?;
             let message = self.claim_test(message, now)?;
             match &self.lending {
-                Some(lender) => lender.claim(message, now),
+                Some(lender) => lender.claim(message, way, now),
                 None => Some(message),
             }
         };
-        messages.into_iter().filter_map(for_owner).collect()
+        messages.into_iter().zip(ways).filter_map(for_owner).collect()
     }
 
     /// Expires, tests and builds what is due. True if the tunnels in use may have changed.

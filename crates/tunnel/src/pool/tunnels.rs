@@ -9,7 +9,7 @@ use ramson_structures::{Lease, Read, RouterHash, TunnelId};
 
 use super::Shape;
 use super::testing::Health;
-use crate::fragment::{Packed, Packer, Reassembler};
+use crate::fragment::{self, Packed, Packer, Reassembler};
 use crate::layer::InverseKey;
 use crate::switchboard::Line;
 use crate::{Delivery, GRACE, LIFETIME};
@@ -160,16 +160,20 @@ impl Tunnel<Inbound> {
                 .flat_map(|message| TunnelGateway::parse(message.body))
                 .for_each(|gateway| deliver(gateway.message));
         }
-        for message in batch.iter_mut().flat_map(|message| TunnelData::new(message.body)) {
-            keys.iter().for_each(|key| key.decrypt(message.data));
-            // Any hop may have spoilt it. And a gateway that could have us forward a message
-            // would see who we are, so only local delivery counts.
-            let _ = reassembler.receive(message.data, now, |delivery, bytes| {
+        let plain =
+            batch.iter_mut().flat_map(|message| TunnelData::new(message.body)).map(|message| {
+                keys.iter().for_each(|key| key.decrypt(message.data));
+                ((), &*message.data)
+            });
+        fragment::verify(plain, |(), fragments| {
+            // A gateway that could have us forward a message would see who we are, so only local
+            // delivery counts.
+            let _ = reassembler.receive(fragments, now, |delivery, bytes| {
                 if delivery == Delivery::Local {
                     deliver(bytes);
                 }
             });
-        }
+        });
     }
 }
 

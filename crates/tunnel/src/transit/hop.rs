@@ -1,7 +1,9 @@
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ramson_base::{Now, Rate, Recent, Share};
+use ramson_base::{Budget, Now, Rate, Recent, Share};
+use ramson_crypto::Key;
 use ramson_structures::{RouterHash, TunnelId};
 
 use crate::build::{Opened, Role};
@@ -9,44 +11,68 @@ use crate::fragment::Reassembler;
 use crate::layer::{Data, LayerKey};
 use crate::{GRACE, LIFETIME};
 
-/// Our place in another router's tunnel.
+/// Our place in another router's tunnel. Until a message comes it is only what the build said,
+/// since many never carry one.
 pub(crate) struct Hop {
     pub(super) role: Role,
-    pub(super) key: LayerKey,
     pub(super) next: (RouterHash, TunnelId),
+    /// For the data and for the IV.
+    keys: [Key; 2],
+    /// Kilobytes a second that an inbound gateway may let in, if the creator has set a limit.
+    limit: Option<std::num::NonZeroU32>,
+    budgets: Budgets,
+    working: OnceLock<Box<Working>>,
+}
+
+/// For all transit tunnels together.
+#[derive(Clone)]
+pub(super) struct Budgets {
+    pub(super) filters: Budget,
+    pub(super) fragments: Budget,
+}
+
+pub(super) struct Working {
     /// Only the link from the previous hop takes this lock, so it is not contended.
     pub(super) guard: Mutex<Guard>,
+    pub(super) key: LayerKey,
     pub(super) reassembler: Option<Box<Mutex<Reassembler>>>,
-    /// Kilobytes that an inbound gateway may let in, if the creator has set a limit.
-    pub(super) allowance: Option<Box<Mutex<Rate>>>,
 }
 
 impl Hop {
-    pub(super) fn new(opened: &Opened, filter_share: Share, fragments_share: Share) -> Self {
-        let role = opened.request.role;
+    pub(super) fn new(Opened { request, keys, .. }: &Opened, budgets: Budgets) -> Self {
         Self {
-            role,
-            key: LayerKey::new(&opened.keys.layer, &opened.keys.iv),
-            next: opened.request.next,
-            allowance: opened.request.bandwidth.limit.map(|limit| {
-                // Room for two seconds' worth, or for the largest message.
-                Box::new(
-                    Rate::new(
-                        Duration::from_secs(1) / limit.get(),
-                        limit.get().saturating_mul(2).max(64),
-                    )
-                    .into(),
-                )
-            }),
-            guard: Guard {
+            role: request.role,
+            next: request.next,
+            keys: [keys.layer.clone(), keys.iv.clone()],
+            limit: request.bandwidth.limit,
+            budgets,
+            working: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn is_used(&self) -> bool {
+        self.working.get().is_some()
+    }
+
+    pub(super) fn working(&self) -> &Working {
+        self.working.get_or_init(|| {
+            // Room for two seconds' worth, or for the largest message.
+            let rate = |limit: u32| {
+                Rate::new(Duration::from_secs(1) / limit, limit.saturating_mul(2).max(64))
+            };
+            let guard = Guard {
                 previous: None,
                 seen: Recent::new(LIFETIME + GRACE, Guard::FIRST_CAP),
-                share: filter_share,
-            }
-            .into(),
-            reassembler: (role == Role::OutboundEndpoint)
-                .then(|| Box::new(Reassembler::new(fragments_share).into())),
-        }
+                share: self.budgets.filters.share(),
+                allowance: self.limit.map(|limit| rate(limit.get()).into()),
+            };
+            let reassembler = || Box::new(Reassembler::new(self.budgets.fragments.share()).into());
+            Box::new(Working {
+                guard: guard.into(),
+                key: LayerKey::new(&self.keys[0], &self.keys[1]),
+                reassembler: (self.role == Role::OutboundEndpoint).then(reassembler),
+            })
+        })
     }
 }
 
@@ -58,6 +84,7 @@ pub(super) struct Guard {
     previous: Option<RouterHash>,
     seen: Recent<u64>,
     share: Share,
+    allowance: Option<Box<Rate>>,
 }
 
 impl Guard {
@@ -70,6 +97,11 @@ impl Guard {
     /// Whether `from` is the previous hop. The first to use the tunnel is taken to be.
     pub(super) fn is_previous(&mut self, from: RouterHash) -> bool {
         *self.previous.get_or_insert(from) == from
+    }
+
+    /// Whether a gateway may let in so many more bytes.
+    pub(super) fn allows(&mut self, len: usize, now: Now) -> bool {
+        self.allowance.as_mut().is_none_or(|rate| rate.allow_many(len.div_ceil(1000) as u32, now))
     }
 
     pub(super) fn is_new_data(&mut self, data: &Data, now: Now) -> bool {

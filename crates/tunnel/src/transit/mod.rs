@@ -2,41 +2,41 @@
 
 mod hop;
 mod relay;
+mod roster;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hop::Budgets;
 pub(crate) use hop::Hop;
-use ramson_base::{Budget, Now, Recent, Rng};
+use ramson_base::{Budget, Now, Rate, Recent, Rng};
 use ramson_garlic::one_way::seal_reply;
 use ramson_i2np::{Message, Records, Sink};
 use ramson_structures::{Error, RouterHash, RouterKeys};
 pub use relay::Relay;
+use roster::Roster;
 
 use crate::build::{Bandwidth, Opened, Role, Verdict};
-use crate::switchboard::{Line, Route};
-use crate::{Delivery, GRACE, LIFETIME, Switchboard};
+use crate::switchboard::Route;
+use crate::{Delivery, Switchboard};
 
 /// How far a request's time may lie from ours. It is rounded down to the minute.
 const BEHIND: Duration = Duration::from_secs(8 * 60);
 const AHEAD: Duration = Duration::from_secs(5 * 60);
-/// For all transit tunnels together: duplicate filters, and unfinished messages at endpoints.
-const FILTERS_BUDGET: usize = 16 << 20;
-const FRAGMENTS_BUDGET: usize = 16 << 20;
+/// To decline a build costs as much as to accept it, so past this rate there is no answer.
+const REFUSALS: Rate = Rate::new(Duration::from_millis(10), 200);
 
 /// Answers build requests, and keeps the tunnels that it accepted until they expire.
 pub struct Transit {
     keys: RouterKeys,
     board: Arc<Switchboard>,
     limits: Limits,
-    /// Oldest first.
-    tunnels: VecDeque<(Instant, Line)>,
+    tunnels: Roster,
     requests: Recent<[u8; 16]>,
-    filters: Budget,
-    fragments: Budget,
+    refusals: Rate,
+    budgets: Budgets,
     rng: Rng,
 }
 
@@ -49,15 +49,25 @@ pub struct Limits {
 }
 
 impl Transit {
-    pub fn new(keys: RouterKeys, board: Arc<Switchboard>, limits: Limits, rng: Rng) -> Self {
+    /// `memory` bytes are for the tunnels' replay filters and unfinished messages.
+    pub fn new(
+        keys: RouterKeys,
+        board: Arc<Switchboard>,
+        limits: Limits,
+        memory: usize,
+        rng: Rng,
+    ) -> Self {
         Self {
             keys,
             board,
             limits,
-            tunnels: VecDeque::new(),
+            tunnels: Roster::default(),
             requests: Recent::new(BEHIND + AHEAD, 112_000),
-            filters: Budget::new(FILTERS_BUDGET),
-            fragments: Budget::new(FRAGMENTS_BUDGET),
+            refusals: REFUSALS,
+            budgets: Budgets {
+                filters: Budget::new(memory / 2),
+                fragments: Budget::new(memory / 2),
+            },
             rng,
         }
     }
@@ -74,6 +84,10 @@ impl Transit {
         let reply_kind = Records::reply_kind(message.header.kind)
             .ok_or(Error::Invalid("type of build request"))?;
         let mut records = Records::parse(message.header.kind, &message.body)?;
+        let has_room = self.tunnels.has_room(from, self.limits.tunnels);
+        if !has_room && !self.refusals.allow(now) {
+            return Err(Error::TooLarge("number of build requests"));
+        }
         let opened = Opened::new(&mut records, us, self.keys.encryption())?;
         let (request, (next, next_tunnel)) = (opened.request, opened.request.next);
         if !request.time.is_near(now.wall, BEHIND, AHEAD)
@@ -90,7 +104,7 @@ impl Transit {
             return Err(Error::Invalid("build request: it loops back"));
         }
 
-        let verdict = self.decide(&opened, now);
+        let verdict = if has_room { self.decide(from, &opened, now) } else { Verdict::Reject };
         opened.answer(&mut records, verdict, &mut self.rng)?;
         if request.role != Role::OutboundEndpoint {
             sink.send(next, Message::with_id(&records, request.next_message, now).view());
@@ -118,7 +132,7 @@ impl Transit {
 
     /// When the newest tunnel ends.
     pub fn last_end(&self) -> Option<Instant> {
-        self.tunnels.back().map(|(end, _)| *end)
+        self.tunnels.ends()[1]
     }
 
     /// They hold for requests from now on.
@@ -127,28 +141,31 @@ impl Transit {
     }
 
     pub fn expire(&mut self, now: Now) {
-        while self.tunnels.pop_front_if(|(end, _)| now.has_reached(*end)).is_some() {}
+        self.tunnels.expire(now);
+    }
+
+    /// Frees the places of tunnels that have long been waiting for their first message.
+    pub fn drop_unused(&mut self, now: Now) {
+        self.tunnels.drop_unused(now);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.tunnels.front().map(|(end, _)| *end)
+        self.tunnels.ends()[0]
     }
 
-    fn decide(&mut self, opened: &Opened, now: Now) -> Verdict {
+    fn decide(&mut self, from: RouterHash, opened: &Opened, now: Now) -> Verdict {
         let Bandwidth { minimum, requested, .. } = opened.request.bandwidth;
         // Most tunnels are nearly idle, so each can count on far more than an even share.
         let available = self.limits.kilobytes_per_second / (4 + self.tunnels.len() / 50) as u32;
-        if self.tunnels.len() >= self.limits.tunnels
-            || minimum.is_some_and(|minimum| minimum.get() > available)
-        {
+        if minimum.is_some_and(|minimum| minimum.get() > available) {
             return Verdict::Reject;
         }
-        let hop = Hop::new(opened, self.filters.share(), self.fragments.share());
-        let Some(line) = self.board.connect(opened.request.tunnel, Route::Transit(Arc::new(hop)))
+        let hop = Arc::new(Hop::new(opened, self.budgets.clone()));
+        let Some(line) = self.board.connect(opened.request.tunnel, Route::Transit(hop.clone()))
         else {
             return Verdict::Reject;
         };
-        self.tunnels.push_back((now.after(LIFETIME + GRACE), line));
+        self.tunnels.add(from, hop, line, now);
         // No more than was asked for, which would tell the creator our load.
         Verdict::Accept(minimum.max(requested).map(|asked| asked.get().min(available.max(1))))
     }

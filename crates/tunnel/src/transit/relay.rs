@@ -11,7 +11,7 @@ use ramson_structures::{Read, Reader, RouterHash};
 
 use super::Hop;
 use crate::build::Role;
-use crate::fragment::{Packed, Packer};
+use crate::fragment::{self, Packed, Packer};
 use crate::layer::{self, Lane};
 use crate::switchboard::Route;
 use crate::{Delivery, Switchboard};
@@ -107,15 +107,13 @@ impl Relay {
     /// Packs what has arrived together, and waits for nothing more. Returns how many tunnel
     /// messages that made.
     fn pack(&mut self, hop: &Hop, run: &[MessageMut<'_>], packer: &mut Packer, now: Now) -> usize {
-        let (before, mut guard) = (packer.close(&mut self.rng), hop.guard.lock());
+        let (before, mut guard) = (packer.close(&mut self.rng), hop.working().guard.lock());
         for Message { header, body } in run {
             let fingerprint = u64::from(header.id.0) << 32 | u64::from(header.expires.secs());
             if let Ok(gateway) = TunnelGateway::parse(body)
                 && header.is_current(now)
                 && guard.is_new(fingerprint, now)
-                && hop.allowance.as_ref().is_none_or(|rate| {
-                    rate.lock().allow_many(body.len().div_ceil(1000) as u32, now)
-                })
+                && guard.allows(body.len(), now)
             {
                 packer.push(Delivery::Local, gateway.message, &mut self.rng);
             }
@@ -137,22 +135,19 @@ impl Relay {
             // A sink that drops them may not have looked at them.
             messages.for_each(drop);
         }
-        let goes_on = |hop: &Hop| hop.reassembler.is_none().then_some(hop.next.0);
-        for runs in runs
-            .chunk_by_mut(|(a, _), (b, _)| goes_on(a).is_some_and(|next| Some(next) == goes_on(b)))
-        {
-            if let [(hop, run)] = runs
-                && let Some(reassembler) = &hop.reassembler
-            {
-                let mut reassembler = reassembler.lock();
-                for message in run.iter_mut().flat_map(|message| TunnelData::new(message.body)) {
-                    // Any hop may have spoilt a message, so there is nobody to tell or to blame.
-                    let _ = reassembler.receive(message.data, now, |delivery, whole| {
-                        delivery.forward(whole, sink, now, rng)
-                    });
-                }
-                continue;
-            }
+        let ending =
+            runs.iter().filter_map(|(hop, run)| Some((hop.working().reassembler.as_ref()?, run)));
+        let ending = ending.flat_map(|(reassembler, run)| {
+            run.iter().filter_map(move |message| Some((reassembler, message.body.last_chunk()?)))
+        });
+        fragment::verify(ending, |reassembler, fragments| {
+            // Only the tunnel's creator can have written bad instructions, and it needs no telling.
+            let _ = reassembler
+                .lock()
+                .receive(fragments, now, |delivery, whole| delivery.forward(whole, sink, now, rng));
+        });
+        runs.retain(|(hop, _)| hop.role == Role::Participant);
+        for runs in runs.chunk_by(|(a, _), (b, _)| a.next.0 == b.next.0) {
             let mut renamed = runs.iter().flat_map(|(_, run)| run.iter()).map(|message| Message {
                 header: Header::new(Kind::TUNNEL_DATA, MessageId::random(rng), now),
                 body: &*message.body,
@@ -171,11 +166,13 @@ impl Work<'_, '_> {
         for (hop, run) in &mut self.runs {
             for mut message in run.iter_mut().flat_map(|message| TunnelData::new(message.body)) {
                 message.set_tunnel(hop.next.1);
-                lanes.push(Lane { key: &hop.key, data: message.data });
+                lanes.push(Lane { key: &hop.working().key, data: message.data });
             }
         }
-        let keys =
-            self.gateways.iter().flat_map(|(hop, count)| std::iter::repeat_n(&hop.key, *count));
+        let keys = self
+            .gateways
+            .iter()
+            .flat_map(|(hop, count)| std::iter::repeat_n(&hop.working().key, *count));
         lanes.extend(
             keys.zip(self.packer.packed().map(Packed::into_data))
                 .map(|(key, data)| Lane { key, data }),
@@ -186,7 +183,7 @@ impl Work<'_, '_> {
 
 /// Moves the messages that may pass to the front, in order, and returns their count.
 fn admit(hop: &Hop, from: RouterHash, run: &mut [MessageMut<'_>], now: Now) -> usize {
-    let mut guard = hop.guard.lock();
+    let mut guard = hop.working().guard.lock();
     if !guard.is_previous(from) {
         return 0;
     }

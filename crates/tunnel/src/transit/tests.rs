@@ -8,8 +8,8 @@ use ramson_i2np::{Batch, Header, Kind, MessageId, TunnelGateway};
 use ramson_structures::{Caps, Mapping, MappingBuf, NetId, Read, Reader, RouterInfo, TunnelId};
 
 use super::*;
-use crate::Direction;
 use crate::build::{Attempt, Plan};
+use crate::{Direction, GRACE, LIFETIME};
 
 const PREVIOUS: RouterHash = RouterHash([1; 32]);
 
@@ -30,8 +30,9 @@ impl Fixture {
             .map(|keys| RouterInfo::sign(keys, NetId(9), Caps::default(), &[], now.wall).unwrap());
         let transit = Transit::new(
             keys[0].clone(),
-            Arc::default(),
+            Arc::new(Switchboard::new(0)),
             Limits { tunnels: limit, kilobytes_per_second: 400 },
+            2 << 20,
             rng.fork(),
         );
         Self { now, rng, hops, transit, sent: RefCell::default() }
@@ -141,7 +142,7 @@ fn a_participant_drops_replays_strangers_and_odd_sizes() {
 
     hop.transit.expire(hop.now + LIFETIME + GRACE);
     assert_eq!(hop.relayed(PREVIOUS, tunnel, &[&third]), 0);
-    assert_eq!(hop.transit.filters.remaining(), FILTERS_BUDGET);
+    assert_eq!(hop.transit.budgets.filters.remaining(), 1 << 20);
 }
 
 #[test]
@@ -192,6 +193,26 @@ fn past_the_limit_a_build_is_answered_but_not_carried() {
     let (accepted, declined) = (hop.build(), hop.build());
     assert_eq!(hop.relayed(PREVIOUS, accepted, &[&[1; 1024]]), 1);
     assert_eq!(hop.relayed(PREVIOUS, declined, &[&[1; 1024]]), 0);
+}
+
+#[test]
+fn a_flood_from_one_hop_takes_half_the_places_and_soon_costs_no_key_agreement() {
+    let mut hop = Fixture::new(64);
+    let used = hop.build();
+    assert_eq!(hop.relayed(PREVIOUS, used, &[&[1; 1024]]), 1);
+    let mut ask = |from| {
+        let (request, _) = hop.request();
+        hop.transit.request(from, &request, &hop.sent, hop.now).is_ok()
+    };
+    assert_eq!((0..640).filter(|_| ask(PREVIOUS)).count(), 31 + 200);
+    assert!(ask(RouterHash([2; 32])));
+    assert_eq!(hop.transit.count(), 33);
+    hop.transit.drop_unused(hop.now + Duration::from_secs(119));
+    assert_eq!(hop.transit.count(), 33);
+    hop.transit.drop_unused(hop.now + Duration::from_secs(120));
+    hop.sent.take();
+    let data: [u8; 1024] = hop.rng.array();
+    assert_eq!((hop.transit.count(), hop.relayed(PREVIOUS, used, &[&data])), (1, 1));
 }
 
 #[test]

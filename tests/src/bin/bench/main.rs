@@ -3,6 +3,7 @@
 #![expect(clippy::unwrap_used, reason = "a broken fixture should end its trial")]
 
 mod chart;
+mod overload;
 mod report;
 mod router;
 mod streams;
@@ -56,6 +57,10 @@ enum Load {
     Sharing,
     /// A router with nothing to do
     Idle,
+    /// A stream under floods of builds, of dead floodfills and of stalled handshakes
+    Floods,
+    /// How closely ramson keeps to a bandwidth limit
+    Limit,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -83,9 +88,9 @@ impl Trial {
         let extra = match kind {
             // i2pd has no hybrid handshakes, and both are to do the same work.
             Kind::Ramson => {
-                "transit.max_tunnels = 200000\nntcp2.post_quantum = 'off'\nssu2.post_quantum = 'off'"
+                "transit.max_tunnels = 400000\nntcp2.post_quantum = 'off'\nssu2.post_quantum = 'off'"
             }
-            Kind::I2pd => "limits.transittunnels = 200000",
+            Kind::I2pd => "limits.transittunnels = 400000",
         };
         let (ntcp2, ssu2) = (self.style == Style::Ntcp2, self.style == Style::Ssu2);
         Setup { ntcp2, ssu2, quiet: true, extra: extra.into(), ..Setup::new(kind) }
@@ -109,6 +114,10 @@ fn main() -> ExitCode {
         Load::WideArea => streams::wide_area(trial),
         Load::Sharing => streams::sharing(trial),
         Load::Idle => streams::idle(trial),
+        Load::Floods => overload::floods(trial),
+        // i2pd's setting limits the tunnels that it accepts, and not its bytes.
+        Load::Limit if trial.kind == Kind::I2pd => {}
+        Load::Limit => overload::limit(trial),
     }
     ExitCode::SUCCESS
 }

@@ -152,7 +152,7 @@ fn with_router(trial: Trial, load: impl AsyncFnOnce(&Router, RouterInfo)) {
     let mut network = Network::start([]);
     let info = network.add(&Setup { processors, ..trial.setup(trial.kind).floodfill() });
     run(&format!("taskset --pid 1 {}", std::process::id()));
-    ramson_tests::load::run(async {
+    ramson_tests::load::runtime().block_on(async {
         sleep(WARM_UP).await;
         load(&network.routers[0], info).await;
     });

@@ -6,13 +6,13 @@ use std::time::Duration;
 use ramson_base::Clock;
 use ramson_tests::process::wide_area::{self, Conditions, Uplink};
 use ramson_tests::process::{Kind, Network, Router, Setup, keep, retry};
-use ramson_tests::sam::{Session, Socket, download, download_for};
+use ramson_tests::sam::{Download, Session, Socket, download};
 
 use crate::report::Better::{Higher, Lower, Neither};
 use crate::report::median;
 use crate::{Trial, figure};
 
-const WIDE_AREA: Conditions =
+pub(crate) const WIDE_AREA: Conditions =
     Conditions { delay: Duration::from_millis(25), loss: 0.005, uplink: None };
 const DOWNLOAD: Duration = Duration::from_secs(30);
 const PAGE_LEN: usize = 50_000;
@@ -94,13 +94,14 @@ pub(crate) fn idle(trial: Trial) {
 }
 
 /// A client's session, and the address of a service that it has reached.
-struct Site {
+pub(crate) struct Site {
     client: &'static Session,
     address: String,
 }
 
 impl Site {
-    fn new(client: &Router, server: &Router, tunnels: [&str; 2]) -> Self {
+    /// `tunnels` are the client's options and the server's.
+    pub(crate) fn new(client: &Router, server: &Router, tunnels: [&str; 2]) -> Self {
         let options =
             tunnels.map(|tunnels| format!("inbound.quantity=2 outbound.quantity=2 {tunnels}"));
         let attempt = || {
@@ -113,13 +114,19 @@ impl Site {
         retry(3, attempt).unwrap()
     }
 
-    fn connect(&self) -> Socket {
+    /// The seconds until a new session has its first byte.
+    pub(crate) fn visit_anew(&self, client: &Router, options: &str) -> std::io::Result<f64> {
+        let clock = Clock::system();
+        let (start, session) = (clock.now().instant, keep(Session::create(client.sam(), options)?));
+        download(&mut retry(3, || session.connect(&self.address))?, 1)?;
+        Ok(clock.now().since(start).as_secs_f64())
+    }
+
+    pub(crate) fn connect(&self) -> Socket {
         retry(3, || self.client.connect(&self.address)).unwrap()
     }
 
     fn kilobytes_per_second(&self) -> f64 {
-        download_for(&mut self.connect(), DOWNLOAD).unwrap() as f64
-            / 1000.0
-            / DOWNLOAD.as_secs_f64()
+        Download::start(self.connect()).rate(DOWNLOAD).unwrap() / 1000.0
     }
 }

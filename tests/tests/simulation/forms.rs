@@ -1,7 +1,5 @@
 //! Every form of destination, on virtual time.
 
-#![cfg(test)]
-
 use std::time::Duration;
 
 use ramson_base::Timestamp;

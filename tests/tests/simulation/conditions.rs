@@ -1,11 +1,17 @@
 //! Wrong clocks and lost networks, on virtual time.
 
-#![cfg(test)]
-
 use std::time::Duration;
 
-use ramson_base::Timestamp;
+use std::sync::Arc;
+
+use ramson_base::{Clock, Rng, Timestamp};
+use ramson_node::Node;
+use ramson_node::network::{Network, Presence, Wiring};
+use ramson_structures::RouterKeys;
 use ramson_tests::sim::{Sim, echoed, round_trip};
+use ramson_transport::Transport;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until, timeout};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -91,6 +97,29 @@ async fn after_an_hour_without_a_network_no_peer_is_forgotten_or_blamed() {
     sleep(2 * MINUTE).await;
     let (client, _) = sim.destination(2, "").await;
     round_trip(&mut echoed(&client, &server, address).await, 1000).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_router_fails_when_a_core_task_ends_and_not_before() {
+    struct Doomed;
+
+    impl Network for Doomed {
+        fn presence(&mut self) -> watch::Receiver<Presence> {
+            watch::channel(Presence::default()).1
+        }
+
+        fn start(self, _: Wiring, tasks: &mut JoinSet<()>) -> Vec<Arc<dyn Transport>> {
+            tasks.spawn(sleep(60 * MINUTE));
+            Vec::new()
+        }
+    }
+
+    let (mut rng, clock) =
+        (Rng::insecure(1), Clock::starting_at(Timestamp::from_secs(1_800_000_000)));
+    let mut node =
+        Node::start(RouterKeys::random(&mut rng), &Sim::settings(), Doomed, clock, rng).unwrap();
+    assert!(timeout(59 * MINUTE, node.failed()).await.is_err());
+    timeout(2 * MINUTE, node.failed()).await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,7 +1,5 @@
 //! Peer selection in a network where two routers in five are no use.
 
-#![cfg(test)]
-
 use std::collections::BTreeMap;
 use std::time::Duration;
 

@@ -1,7 +1,5 @@
 //! A destination's life, on virtual time.
 
-#![cfg(test)]
-
 use std::time::Duration;
 
 use ramson_access::{Meter, State};

@@ -1,6 +1,4 @@
-//! Whole networks on virtual time.
-
-#![cfg(test)]
+//! Streams, tunnels and LeaseSets in a healthy network.
 
 use std::time::Duration;
 

@@ -1,0 +1,61 @@
+//! Deciding, before any cryptography, which of peers' builds, stores and lookups to look at.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ramson_base::{Expiring, Now, Rate};
+use ramson_i2np::Message;
+use ramson_structures::RouterHash;
+use tokio::sync::mpsc;
+
+use crate::QUEUE_LEN;
+
+/// Each is more than a busy router sends to one other.
+pub(crate) const BUILDS: Rate = Rate::new(Duration::from_millis(200), 20);
+pub(crate) const NETDB: Rate = Rate::new(Duration::from_millis(50), 100);
+const MAX_PEERS: usize = 8192;
+const MEMORY: Duration = Duration::from_secs(5);
+
+/// A task's queue. A peer within its rate may use all of it, and any other only the first half.
+/// So no work is turned away while the task keeps up, and a flood then crowds out only itself.
+pub(crate) struct Door {
+    queue: mpsc::Sender<(RouterHash, Message)>,
+    rate: Rate,
+    peers: Mutex<Expiring<RouterHash, Rate>>,
+}
+
+impl Door {
+    pub(crate) fn new(queue: mpsc::Sender<(RouterHash, Message)>, rate: Rate) -> Self {
+        Self { queue, rate, peers: Expiring::new(MEMORY, MAX_PEERS).into() }
+    }
+
+    pub(crate) fn offer(&self, from: RouterHash, message: Message, now: Now) {
+        let mut peers = self.peers.lock();
+        let mut rate = peers.remove(&from, now).unwrap_or_else(|| self.rate.clone());
+        let is_modest = rate.allow(now);
+        peers.insert(from, rate, now);
+        if is_modest || self.queue.capacity() > QUEUE_LEN / 2 {
+            let _ = self.queue.try_send((from, message));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ramson_i2np::{Data, MessageId};
+
+    use super::*;
+
+    #[test]
+    fn a_flood_from_one_peer_leaves_room_for_others() {
+        let ((queue, waiting), now) = (mpsc::channel(QUEUE_LEN), Now::for_tests());
+        let door = Door::new(queue, BUILDS);
+        let offer = |peer| {
+            door.offer(RouterHash([peer; 32]), Message::with_id(&Data(&[]), MessageId(1), now), now)
+        };
+        (0..10_000).for_each(|_| offer(0));
+        assert_eq!(waiting.len(), QUEUE_LEN / 2);
+        (1..=100).for_each(offer);
+        assert_eq!(waiting.len(), QUEUE_LEN / 2 + 100);
+    }
+}

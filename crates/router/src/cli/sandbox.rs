@@ -1,0 +1,121 @@
+//! Confining the daemon with Landlock, so that a fault in it cannot reach the user's other files.
+
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use crate::Config;
+
+/// For the C library, name resolution, and the lists of routes and interfaces.
+const SYSTEM: [&str; 8] =
+    ["/etc", "/lib", "/lib64", "/usr", "/proc", "/sys", "/run", "/dev/urandom"];
+
+/// Where the daemon may go. It may run no program anywhere.
+struct Grounds {
+    readable: Vec<PathBuf>,
+    writable: Vec<PathBuf>,
+}
+
+/// Confines this thread and those that it starts later. Returns what to say in the log.
+pub(super) fn confine(config: &Config, file: Option<&Path>) -> Result<&'static str, String> {
+    if !config.file.sandbox {
+        return Ok("not confined, since sandbox = false");
+    }
+    restrict(&Grounds::of(config, file)?)
+        .map_err(|error| format!("cannot confine the process (sandbox): {error}"))
+}
+
+impl Grounds {
+    fn of(config: &Config, file: Option<&Path>) -> Result<Self, String> {
+        let data = config.data_dir().map_err(|error| error.to_string())?;
+        let (read, keys) = config.named_paths();
+        let mut writable = vec![data.clone()];
+        // Only new keys are written.
+        writable.extend(keys.iter().filter(|path| !path.exists()).map(|path| folder_of(path)));
+        for folder in &writable {
+            // A rule needs its folder to exist. The router reports a failure when it meets it.
+            let _ = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        }
+        let entries =
+            [data.join("services"), data].into_iter().flat_map(fs::read_dir).flatten().flatten();
+        let (folders, files): (Vec<_>, Vec<_>) = entries
+            .map(|entry| entry.path())
+            .filter(|path| path.is_symlink())
+            .partition(|path| path.is_dir());
+        writable.extend(folders);
+
+        // Folders, since editors and certificate tools replace a file and do not change it.
+        let files = read.into_iter().chain(keys).chain(files).chain(file.map(Path::to_owned));
+        let folders = files
+            .flat_map(|path| [fs::canonicalize(&path).unwrap_or(path.clone()), path])
+            .map(|path| folder_of(&path));
+        Ok(Self {
+            readable: SYSTEM.map(PathBuf::from).into_iter().chain(folders).collect(),
+            writable,
+        })
+    }
+}
+
+fn folder_of(file: &Path) -> PathBuf {
+    Path::new(".").join(file.parent().unwrap_or(file))
+}
+
+#[cfg(target_os = "linux")]
+fn restrict(grounds: &Grounds) -> Result<&'static str, landlock::RulesetError> {
+    use landlock::{
+        ABI, Access, AccessFs, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus,
+        path_beneath_rules,
+    };
+
+    let all = AccessFs::from_all(ABI::V5);
+    let outcome = (Ruleset::default().handle_access(all)?.create()?)
+        .add_rules(path_beneath_rules(&grounds.readable, AccessFs::ReadFile | AccessFs::ReadDir))?
+        .add_rules(path_beneath_rules(&grounds.writable, all & !AccessFs::Execute))?
+        .restrict_self()?;
+    Ok(match outcome.ruleset {
+        RulesetStatus::NotEnforced => "not confined, since this kernel has no Landlock",
+        _ => {
+            "confined by Landlock. A file in a folder that the config does not name yet takes a restart"
+        }
+    })
+}
+
+#[cfg(not(target_os = "linux"))]
+fn restrict(_: &Grounds) -> Result<&'static str, std::convert::Infallible> {
+    Ok("not confined, since only Linux has Landlock")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    /// Where the kernel has no Landlock, the router must say so and work as before.
+    #[test]
+    fn the_daemon_reaches_what_its_config_names_and_nothing_else() {
+        let root = tempfile::tempdir().unwrap();
+        let at = |name: &str| root.path().join(name);
+        for folder in ["etc", "lists", "home"] {
+            fs::create_dir(at(folder)).unwrap();
+        }
+        let text = "data_dir = '../data'\nnetwork.block_list = '../lists/blocked'\n\
+                    [[service]]\nname = 'a'\ntarget = '127.0.0.1:1'\nkeys = '../keys/a.dat'";
+        for (name, text) in [("etc/c.toml", text), ("lists/blocked", ""), ("home/diary", "")] {
+            fs::write(at(name), text).unwrap();
+        }
+        let confined = || {
+            let said =
+                confine(&Config::load(at("etc/c.toml")).unwrap(), Some(&at("etc/c.toml"))).unwrap();
+            assert!(["etc/c.toml", "lists/blocked"].iter().all(|name| fs::read(at(name)).is_ok()));
+            assert!(["data/new", "keys/a.dat"].iter().all(|name| fs::write(at(name), "").is_ok()));
+            let escapes = [
+                fs::read(at("home/diary")).is_ok(),
+                fs::write(at("etc/c.toml"), "").is_ok(),
+                Command::new("/bin/true").status().is_ok(),
+            ];
+            assert_eq!(escapes, [said.starts_with("not confined"); 3], "{said}");
+        };
+        std::thread::scope(|scope| scope.spawn(confined).join().unwrap());
+    }
+}

@@ -1,0 +1,61 @@
+//! Taking NTCP2 connections, so that stalled handshakes shut nobody out.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ramson_base::OrderedMap;
+use tokio::net::TcpListener;
+use tokio::task::{AbortHandle, Id, JoinError, JoinSet};
+use tracing::debug;
+
+use super::Ntcp2;
+use crate::gate::{self, Gate};
+
+const MAX_HANDSHAKES: usize = 512;
+/// When there are that many, the oldest makes room if it has had this long. That also bounds the
+/// key agreements that a flood can cause.
+const FAIR_CHANCE: Duration = Duration::from_secs(1);
+
+impl Ntcp2 {
+    /// Accepts peers. Their links end with this future.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let [shaking, linked] =
+            [gate::HANDSHAKES, gate::LINKS].map(|limits| Gate::new(limits, self.settings.private));
+        let (mut handshakes, mut connections) = (JoinSet::new(), JoinSet::new());
+        let mut under_way = OrderedMap::<Id, (Instant, AbortHandle)>::default();
+        loop {
+            tokio::select! {
+                biased;
+                Some(ended) = handshakes.join_next_with_id() => {
+                    under_way.remove(&ended.as_ref().map_or_else(JoinError::id, |(id, _)| *id));
+                    match ended {
+                        Ok((_, (Ok(connection), place))) => _ = connections.spawn(async move {
+                            super::Connection::run(connection).await;
+                            drop(place);
+                        }),
+                        Ok((_, (Err(error), _))) => debug!(%error, "refused an NTCP2 connection"),
+                        Err(_) => {}
+                    }
+                }
+                Some(_) = connections.join_next() => {}
+                (stream, from) = ramson_base::accept(&listener) => {
+                    let passes = shaking.admit(from.ip()).zip(linked.admit(from.ip()));
+                    let Some((pass, place)) = passes.filter(|_| self.links.has_room_for_callers()) else { continue };
+                    let now = self.clock.now();
+                    if under_way.len() >= MAX_HANDSHAKES {
+                        if under_way.front().is_some_and(|(_, (since, _))| now.since(*since) < FAIR_CHANCE) {
+                            continue;
+                        }
+                        under_way.pop_front().into_iter().for_each(|(_, (_, oldest))| oldest.abort());
+                    }
+                    let this = self.clone();
+                    let task = handshakes.spawn(async move {
+                        let _pass = pass;
+                        (this.accept(stream).await, place)
+                    });
+                    under_way.insert(task.id(), (now.instant, task));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! A large network in which routers come and go, a fifth misbehave, and a part is cut off.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ramson_base::Timestamp;
+use ramson_destination::Ports;
+use ramson_i2np::Kind;
+use ramson_node::Settings;
+use ramson_streaming::Streams;
+use ramson_structures::DestHash;
+use ramson_tests::sim::Sim;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+const MINUTE: Duration = Duration::from_secs(60);
+/// The ways to misbehave: take tunnels and carry nothing, swallow builds, and be a deaf floodfill.
+const FAULTS: [&[Kind]; 3] = [
+    &[Kind::TUNNEL_DATA, Kind::TUNNEL_GATEWAY],
+    &[Kind::SHORT_TUNNEL_BUILD, Kind::GARLIC],
+    &[Kind::DATABASE_LOOKUP, Kind::DATABASE_STORE, Kind::GARLIC],
+];
+
+/// Starts a router, which misbehaves with the chance `faulty`. A tenth are floodfills.
+fn add(sim: &mut Sim, faulty: f64) -> usize {
+    let floodfill = sim.rng.random_bool(0.1);
+    let index = sim.add(Settings { floodfill, ..Sim::settings() });
+    if sim.rng.random_bool(faulty) {
+        sim.wire.set_deaf(sim.hash(index), FAULTS.choose(&mut sim.rng).unwrap());
+    }
+    index
+}
+
+async fn echo(streams: Arc<Streams>) {
+    while let Ok(mut stream) = streams.accept().await {
+        tokio::spawn(timeout(2 * MINUTE, async move {
+            let byte = stream.read_u8().await?;
+            stream.write_u8(byte).await?;
+            stream.shutdown().await
+        }));
+    }
+}
+
+/// One try, with the time that a client gives it.
+async fn visit(from: Arc<Streams>, to: DestHash) -> Result<(), String> {
+    let exchange = async {
+        let mut stream = from.connect(to, Ports::default()).await?;
+        stream.write_u8(7).await?;
+        assert_eq!(stream.read_u8().await?, 7);
+        std::io::Result::Ok(())
+    };
+    timeout(2 * MINUTE, exchange)
+        .await
+        .map_err(|error| error.to_string())?
+        .map_err(|error| error.to_string())
+}
+
+/// What could grow: tasks, links, transit tunnels, and bytes on the heap.
+fn usage(sim: &Sim) -> [usize; 4] {
+    let sum = |each: fn(&ramson_node::Node) -> usize| sim.living().map(each).sum::<usize>();
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let resident: usize = status
+        .split("RssAnon:")
+        .nth(1)
+        .unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap();
+    println!(
+        "{} routers known to each, {} MiB resident",
+        sum(|node| node.routers.count()) / sim.living().count(),
+        resident >> 10
+    );
+    [
+        tokio::runtime::Handle::current().metrics().num_alive_tasks(),
+        sum(|node| node.links.count()),
+        sum(|node| node.panel.transit().tunnels),
+        resident,
+    ]
+}
+
+/// `CHURN=1000,360` sets the routers and the minutes. Only then is memory judged, since the figure
+/// is the whole process's, and the test must run alone.
+#[tokio::test(start_paused = true)]
+async fn connections_succeed_through_churn_faults_and_a_partition() {
+    let scale = std::env::var("CHURN").ok();
+    let (size, minutes) = scale.as_deref().unwrap_or("100,90").split_once(',').unwrap();
+    let (size, minutes): (usize, usize) = (size.parse().unwrap(), minutes.parse().unwrap());
+    let hosts = (size / 25).max(10);
+
+    // 22:00 UTC, so that the keys change on the way.
+    let mut sim = Sim::start(1, 0, Timestamp::from_secs(1_800_050_400));
+    let faulty = 0.2 * size as f64 / (size - hosts) as f64;
+    let mut others: Vec<_> = (0..size)
+        .map(|index| add(&mut sim, if index < hosts { 0.0 } else { faulty }))
+        .skip(hosts)
+        .collect();
+    (0..size).for_each(|index| sim.introduce(index));
+    sleep(10 * MINUTE).await;
+    let mut destinations = Vec::new();
+    for host in 0..hosts {
+        let (streams, address) = sim.destination(host, "").await;
+        destinations.push((host, Arc::new(streams), address));
+    }
+    let _servers: JoinSet<_> =
+        destinations.iter().map(|(_, streams, _)| echo(streams.clone())).collect();
+    sleep(MINUTE).await;
+
+    // For a twelfth of the time, a tenth of the routers reach only each other.
+    let (partition, is_apart) = (minutes / 3..minutes * 5 / 12, |index: usize| index % 10 == 3);
+    let (mut visits, mut usages) = (JoinSet::new(), Vec::new());
+    let (mut tried, mut failures) = (0, Vec::new());
+    for minute in 0..minutes {
+        let apart =
+            (0..sim.infos().len()).filter(|index| partition.contains(&minute) && is_apart(*index));
+        sim.wire.set_apart(apart.map(|index| sim.hash(index)));
+        // A tenth of the routers are replaced each hour.
+        for _ in minute * size / 600..(minute + 1) * size / 600 {
+            let place = sim.rng.random_range(0..others.len());
+            sim.kill(others[place]);
+            others[place] = add(&mut sim, faulty);
+            sim.introduce(others[place]);
+        }
+        // Those that are cut off are left out, for as long as their tunnels take to come back.
+        let is_healing = (partition.start.saturating_sub(2)..partition.end + 2).contains(&minute);
+        let live: Vec<_> =
+            destinations.iter().filter(|(host, ..)| !(is_healing && is_apart(*host))).collect();
+        for _ in 0..hosts {
+            let [(_, from, _), (.., to)] = live.sample_array(&mut sim.rng).unwrap();
+            let visit = visit(from.clone(), *to);
+            visits.spawn(async move {
+                visit.await.map_err(|error| format!("minute {minute}: {error}"))
+            });
+            tried += 1;
+            sleep(MINUTE / hosts as u32).await;
+        }
+        failures.extend(
+            std::iter::from_fn(|| visits.try_join_next()).filter_map(|visit| visit.unwrap().err()),
+        );
+        if (minute + 1) % (minutes / 6) == 0 {
+            usages.push(usage(&sim));
+            println!(
+                "minute {minute}: {} of {tried} failed; {:?}",
+                failures.len(),
+                usages[usages.len() - 1]
+            );
+        }
+    }
+    failures.extend(visits.join_all().await.into_iter().filter_map(Result::err));
+    println!("{} of {tried} connections failed", failures.len());
+    assert!(100 * failures.len() <= tried, "{failures:#?}");
+    for kind in 0..3 + usize::from(scale.is_some()) {
+        let earlier = usages[1..4].iter().map(|usage| usage[kind]).max().unwrap();
+        assert!(usages[5][kind] < earlier * 23 / 20, "{usages:?}");
+    }
+}

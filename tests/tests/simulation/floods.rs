@@ -1,0 +1,110 @@
+//! A router's own users, while others flood it.
+
+use std::time::Duration;
+
+use ramson_base::Timestamp;
+use ramson_i2np::{Body, DatabaseStore, Entry, Message, Sink};
+use ramson_node::Settings;
+use ramson_structures::{Caps, Congestion, RouterInfo, RouterKeys, TunnelId};
+use ramson_tests::sim::{Sim, echoed, round_trip};
+use ramson_transport::Priority;
+use ramson_tunnel::Direction;
+use ramson_tunnel::build::{Attempt, Plan};
+use tokio::time::{sleep, timeout};
+
+const MINUTE: Duration = Duration::from_secs(60);
+const SIZE: usize = 30;
+
+/// The last router, a floodfill, is the target.
+async fn settled(settings: Settings) -> Sim {
+    let mut sim = Sim::start(1, SIZE, Timestamp::from_secs(1_800_000_000));
+    sim.add(Settings { floodfill: true, ..settings });
+    sim.introduce(SIZE);
+    sleep(10 * MINUTE).await;
+    sim
+}
+
+/// A thousand a second, from ten routers in turn.
+async fn flood<B: Body>(
+    sim: &mut Sim,
+    to: usize,
+    count: usize,
+    mut body: impl FnMut(&mut Sim, usize) -> B,
+) {
+    for index in 0..count {
+        let (body, now) = (body(sim, index), sim.clock.now());
+        let message = Message::new(&body, now, &mut sim.rng);
+        sim.node(11 + index % 10)
+            .links
+            .for_others(Priority::Service, now)
+            .send(sim.hash(to), message.view());
+        sleep(Duration::from_millis(1)).await;
+    }
+}
+
+/// A new service on the target is found by another router's client, and the other way round.
+async fn assert_new_sessions_come_up(sim: &mut Sim) {
+    let meet = async {
+        let ((ours, our_address), (theirs, their_address)) =
+            (sim.destination(SIZE, "").await, sim.destination(2, "").await);
+        sleep(MINUTE / 4).await;
+        round_trip(&mut echoed(&theirs, &ours, our_address).await, 1000).await;
+        let (second, _) = sim.destination(SIZE, "").await;
+        round_trip(&mut echoed(&second, &theirs, their_address).await, 1000).await;
+    };
+    timeout(3 * MINUTE, meet).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn ten_times_the_transit_limit_is_announced_survived_and_soon_forgotten() {
+    const LIMIT: usize = 200;
+    let mut sim = settled(Settings { transit_limit: LIMIT, ..Sim::settings() }).await;
+    let ((client, _), (server, address)) =
+        (sim.destination(SIZE, "").await, sim.destination(2, "").await);
+    sleep(MINUTE / 4).await;
+    let mut stream = echoed(&client, &server, address).await;
+    let build = |sim: &mut Sim, _| {
+        let (hops, last_next) =
+            (&[sim.infos()[SIZE].clone()], (sim.hash(3), TunnelId::random(&mut sim.rng)));
+        Attempt::start(
+            &Plan { direction: Direction::Inbound, hops, last_next },
+            sim.clock.now(),
+            &mut sim.rng,
+        )
+        .unwrap()
+        .1
+    };
+    tokio::join!(flood(&mut sim, SIZE, 10 * LIMIT, build), round_trip(&mut stream, 2_000_000));
+    sleep(MINUTE / 3).await;
+    let state = |sim: &Sim| {
+        (sim.node(SIZE).panel.transit().tunnels, sim.node(SIZE).info.borrow().caps().congestion)
+    };
+    assert!(state(&sim).0 <= LIMIT && state(&sim).1 >= Congestion::Medium, "{:?}", state(&sim));
+    assert_new_sessions_come_up(&mut sim).await;
+    sleep(6 * MINUTE).await;
+    assert!(state(&sim).0 < LIMIT / 2 && state(&sim).1 == Congestion::None, "{:?}", state(&sim));
+}
+
+#[tokio::test(start_paused = true)]
+async fn dead_floodfills_push_out_no_real_router_and_stop_no_lease_set() {
+    // The store then holds 1,500, and is sent three times as many.
+    let mut sim = settled(Settings { memory: 32 << 20, ..Sim::settings() }).await;
+    let before = sim.node(SIZE).routers.all();
+    let store = |sim: &mut Sim, index| {
+        let (keys, caps) = (RouterKeys::random(&mut sim.rng), Caps::from_letters("XfR"));
+        let info = RouterInfo::sign(
+            &keys,
+            Sim::settings().net_id,
+            caps,
+            &[Sim::address(1000 + index)],
+            sim.clock.now().wall,
+        );
+        DatabaseStore::new(&Entry::Router(info.unwrap()), None)
+    };
+    flood(&mut sim, SIZE, 4500, store).await;
+    assert_eq!(sim.node(SIZE).routers.count(), 1500);
+    assert!(before.iter().all(|info| sim.node(SIZE).routers.get(info.hash()).is_some()));
+    assert_new_sessions_come_up(&mut sim).await;
+    sleep(25 * MINUTE).await;
+    assert_new_sessions_come_up(&mut sim).await;
+}

@@ -1,0 +1,12 @@
+//! Whole networks on virtual time.
+
+#![cfg(test)]
+
+mod churn;
+mod conditions;
+mod floods;
+mod forms;
+mod network;
+mod peers;
+mod separation;
+mod sessions;

@@ -1,0 +1,233 @@
+//! What a peer cannot learn: that a destination lives on a router, or that two share one.
+//!
+//! The spy knows each destination's tunnels, and suspects the host. It tries one door and
+//! watches another, and must see the same as if its guess were wrong.
+
+use std::time::Duration;
+
+use ramson_base::Timestamp;
+use ramson_destination::{
+    Binding, Error, Inbox, LocalDestination, Outgoing, Payload, Ports, Protocol,
+};
+use ramson_garlic::one_way::seal_to_router;
+use ramson_i2np::{
+    Ack, Body, DatabaseLookup, DatabaseStore, Entry, Header, Kind, LookupKind, Message, MessageId,
+    ReplyTo, Sink, TunnelGateway,
+};
+use ramson_structures::{DestHash, Lease, LeaseSet, Read, TunnelId};
+use ramson_tests::sim::Sim;
+use tokio::time::sleep;
+
+/// A floodfill, which answers more than other routers.
+const HOST: usize = 5;
+const SPY: usize = 1;
+const WAIT: Duration = Duration::from_secs(3);
+/// No router has this tunnel, so whatever is sent to it is an answer to the spy.
+const MAILBOX: u32 = 7;
+const PROTOCOL: Protocol = Protocol(18);
+
+struct Scene {
+    sim: Sim,
+    /// Two on the host.
+    suspects: [Suspect; 2],
+}
+
+struct Suspect {
+    destination: LocalDestination,
+    address: DestHash,
+    lease: Lease,
+    inbox: Inbox,
+    _keep: Box<dyn Send>,
+}
+
+impl Scene {
+    async fn new() -> Self {
+        let mut sim = Sim::start(1, 15, Timestamp::from_secs(1_800_000_000));
+        sleep(20 * WAIT).await;
+        let suspects = [Self::suspect(&mut sim).await, Self::suspect(&mut sim).await];
+        Self { sim, suspects }
+    }
+
+    async fn suspect(sim: &mut Sim) -> Suspect {
+        let hop = sim.hash(7).to_base64();
+        let (streams, address) =
+            sim.destination(HOST, &format!("inbound.quantity=1 explicitPeers={hop}")).await;
+        let destination = streams.destination().clone();
+        let (port, inbox) =
+            destination.bind(Binding { protocol: Some(PROTOCOL), port: 0 }).unwrap();
+        sleep(WAIT).await;
+        let lease =
+            sim.destination(2, "").await.0.destination().lookup(address).await.unwrap().leases()[0];
+        Suspect { destination, address, lease, inbox, _keep: Box::new((streams, port)) }
+    }
+
+    fn message(&mut self, body: &impl Body) -> Message {
+        Message::new(body, self.sim.clock.now(), &mut self.sim.rng)
+    }
+
+    fn reply_to(&self) -> ReplyTo {
+        ReplyTo { router: self.sim.hash(SPY), tunnel: TunnelId::new(MAILBOX) }
+    }
+
+    fn lookup(&mut self, key: DestHash) -> Message {
+        let (kind, reply_to) = (LookupKind::LeaseSet, self.reply_to());
+        self.message(&DatabaseLookup {
+            key: key.into(),
+            kind,
+            reply_to,
+            exclude: Vec::new(),
+            reply_key: None,
+        })
+    }
+
+    /// Sends a message down a suspect's tunnel, or else to the host. Returns the types of the
+    /// host's answers, whether it sent them itself or through a tunnel.
+    async fn probe(&mut self, suspect: Option<usize>, message: &Message) -> Vec<Kind> {
+        let (to, message) = match suspect.map(|index| self.suspects[index].lease) {
+            Some(lease) => (
+                lease.gateway,
+                self.message(&TunnelGateway {
+                    tunnel: lease.tunnel,
+                    message: &message.to_standard().unwrap(),
+                }),
+            ),
+            None => (self.sim.hash(HOST), message.clone()),
+        };
+        let (sim, mut relayed) = (&self.sim, Vec::new());
+        sim.node(SPY).links.send(to, message.view());
+        let by_tunnel = async {
+            relayed = sim.wire.tap([sim.hash(7), sim.hash(SPY)], false, sleep(WAIT)).await
+        };
+        let direct = sim.wire.tap([sim.hash(HOST), sim.hash(SPY)], false, by_tunnel).await;
+        let answer = |message: &Message| {
+            let gateway = TunnelGateway::parse(&message.body)
+                .ok()
+                .filter(|gateway| gateway.tunnel.get() == MAILBOX)?;
+            Some(Message::from_standard(gateway.message).unwrap().header.kind)
+        };
+        direct.iter().chain(&relayed).filter_map(answer).collect()
+    }
+
+    /// Garlic for a suspect that has not been delivered: a new session's, or a running one's.
+    async fn garlic_for(&mut self, suspect: usize, in_session: bool) -> Message {
+        let (streams, _) = self.sim.destination(SPY, "outbound.length=0").await;
+        let (sender, Suspect { address, lease, .. }) =
+            (streams.destination(), &self.suspects[suspect]);
+        let (address, lease) = (*address, *lease);
+        sender.lookup(address).await.unwrap();
+        if in_session {
+            send(sender, address).await;
+            assert_eq!(self.delivered(suspect), 1);
+        }
+        let held = self
+            .sim
+            .wire
+            .tap([self.sim.hash(SPY), lease.gateway], true, send(sender, address))
+            .await;
+        let gateways = held.iter().flat_map(|message| TunnelGateway::parse(&message.body));
+        let ours = gateways.into_iter().find(|gateway| gateway.tunnel == lease.tunnel).unwrap();
+        Message::from_standard(ours.message).unwrap().to_vec()
+    }
+
+    fn delivered(&mut self, suspect: usize) -> usize {
+        std::iter::from_fn(|| self.suspects[suspect].inbox.try_recv()).flatten().count()
+    }
+
+    /// A LeaseSet that asks to be published, and that no floodfill holds.
+    async fn unknown_lease_set(&mut self) -> LeaseSet {
+        let mut elsewhere = Sim::start(2, 10, self.sim.clock.now().wall);
+        let (streams, address) = elsewhere.destination(1, "").await;
+        sleep(WAIT).await;
+        let found = elsewhere.destination(2, "").await.0.destination().lookup(address).await;
+        drop(streams);
+        found.unwrap()
+    }
+}
+
+async fn send(from: &LocalDestination, to: DestHash) {
+    let packed = Payload { protocol: PROTOCOL, ports: Ports::default(), data: vec![1] }.pack();
+    from.send(vec![Outgoing::new(to, packed)]).await.unwrap();
+    sleep(WAIT).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn lookups_show_neither_what_a_router_hosts_nor_whom_its_destinations_know() {
+    let mut scene = Scene::new().await;
+    let (_hidden, hosted) = scene.sim.destination(HOST, "i2cp.dontPublishLeaseSet=true").await;
+    let (visitor, visited_by) = scene.sim.destination(2, "i2cp.dontPublishLeaseSet=true").await;
+    send(visitor.destination(), scene.suspects[0].address).await;
+    assert!(scene.suspects[0].destination.lookup(visited_by).await.is_ok());
+
+    assert_eq!(scene.suspects[1].destination.lookup(visited_by).await.err(), Some(Error::NotFound));
+    for key in [DestHash([1; 32]), hosted, visited_by] {
+        let lookup = scene.lookup(key);
+        assert_eq!(scene.probe(None, &lookup).await, [Kind::DATABASE_SEARCH_REPLY]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_or_lookup_down_a_tunnel_draws_no_answer_and_leaves_no_trace() {
+    let mut scene = Scene::new().await;
+    let set = scene.unknown_lease_set().await;
+    let (key, ack) = (set.destination().hash(), Ack { token: MessageId(9), to: scene.reply_to() });
+    let store = scene.message(&DatabaseStore::new(&Entry::LeaseSet(set), Some(ack)));
+    for message in [store.clone(), scene.lookup(key)] {
+        let host_key = *scene.sim.infos()[HOST].encryption_key();
+        let wrapped =
+            seal_to_router(&host_key, message.clone(), scene.sim.clock.now(), &mut scene.sim.rng)
+                .unwrap();
+        assert_eq!(scene.probe(Some(0), &message).await, []);
+        assert_eq!(scene.probe(Some(0), &wrapped).await, []);
+    }
+    let lookup = scene.lookup(key);
+    assert_eq!(scene.probe(None, &lookup).await, [Kind::DATABASE_SEARCH_REPLY]);
+    // The very same store is answered when it comes to the router.
+    assert_eq!(scene.probe(None, &store).await, [Kind::DELIVERY_STATUS]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_set_stored_with_the_router_is_not_one_that_its_destinations_know() {
+    let mut scene = Scene::new().await;
+    let set = scene.unknown_lease_set().await;
+    let key = set.destination().hash();
+    let (store, lookup) =
+        (scene.message(&DatabaseStore::new(&Entry::LeaseSet(set), None)), scene.lookup(key));
+    scene.probe(None, &store).await;
+    assert_eq!(scene.probe(None, &lookup).await, [Kind::DATABASE_STORE]);
+    // They may ask this floodfill as anyone can, by garlic through a tunnel, and in no other way.
+    scene.sim.wire.set_deaf(scene.sim.hash(HOST), &[Kind::GARLIC]);
+    assert_eq!(scene.suspects[0].destination.lookup(key).await.err(), Some(Error::NotFound));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_message_id_is_new_to_the_router_and_to_each_destination() {
+    let mut scene = Scene::new().await;
+    let mut messages = [
+        scene.garlic_for(0, false).await,
+        scene.garlic_for(1, false).await,
+        scene.lookup(DestHash([1; 32])),
+    ];
+    let header = messages[2].header;
+    messages
+        .iter_mut()
+        .for_each(|message| message.header = Header { kind: message.header.kind, ..header });
+    scene.probe(Some(0), &messages[0]).await;
+    assert_eq!(scene.probe(None, &messages[2]).await, [Kind::DATABASE_SEARCH_REPLY]);
+    scene.probe(Some(1), &messages[1]).await;
+    assert_eq!([scene.delivered(0), scene.delivered(1)], [1, 1]);
+    // Each does have a filter.
+    assert_eq!(scene.probe(None, &messages[2]).await, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn garlic_at_the_wrong_door_is_neither_opened_nor_used_up() {
+    let mut scene = Scene::new().await;
+    for in_session in [false, true] {
+        let garlic = scene.garlic_for(0, in_session).await;
+        scene.probe(Some(1), &garlic).await;
+        scene.probe(None, &garlic).await;
+        assert_eq!([scene.delivered(0), scene.delivered(1)], [0, 0]);
+        scene.probe(Some(0), &garlic).await;
+        assert_eq!(scene.delivered(0), 1);
+    }
+}
