@@ -3,6 +3,8 @@
 //! Internal to ramson: this API may change in any release.
 
 mod format;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod socket;
 #[cfg(test)]
 mod tests;

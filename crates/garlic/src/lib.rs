@@ -4,6 +4,8 @@
 //!
 //! Internal to ramson: this API may change in any release.
 
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod legacy;
 pub mod one_way;
 mod payload;

@@ -4,6 +4,8 @@
 
 mod config;
 mod connection;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod lookup;
 mod reply;
 mod request;

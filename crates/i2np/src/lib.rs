@@ -7,6 +7,8 @@ mod batch;
 mod build;
 mod database;
 mod filter;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 pub mod gzip;
 mod message;
 mod simple;

@@ -5,6 +5,8 @@
 mod book;
 mod command;
 mod fetch;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod hosts;
 mod name;
 mod names;

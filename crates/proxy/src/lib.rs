@@ -5,6 +5,8 @@
 //! Internal to ramson: this API may change in any release.
 
 mod filter;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod helper;
 mod http;
 mod page;

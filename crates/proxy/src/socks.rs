@@ -24,7 +24,7 @@ const NOT_HTTP: &[u8] = b"HTTP/1.0 501 Not an HTTP Proxy\r\nContent-Type: text/p
     This is ramson's SOCKS proxy. Set it as a SOCKS 5 proxy, or use the HTTP proxy's port.\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Version {
+pub(crate) enum Version {
     Four,
     Five,
 }
@@ -44,7 +44,7 @@ enum Reply {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-enum Wish {
+pub(crate) enum Wish {
     Connect(Version, Place),
     /// With the last bytes to send.
     Denied(Vec<u8>),
@@ -72,7 +72,7 @@ pub(crate) async fn serve(
 }
 
 /// Reads no further than the request, since data may follow at once.
-async fn handshake(
+pub(crate) async fn handshake(
     io: &mut (impl AsyncRead + AsyncWrite + Unpin),
     users: Option<&Users>,
 ) -> io::Result<Wish> {

@@ -17,6 +17,9 @@ pub mod cli;
 
 mod config;
 mod error;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod import;
 mod library;
 mod mapping;

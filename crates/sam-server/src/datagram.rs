@@ -167,13 +167,13 @@ async fn send_packet(packet: &[u8], from: IpAddr, bridge: &Bridge) -> Result<(),
 }
 
 #[derive(Debug, PartialEq, Eq)]
-struct Line<'a> {
+pub(crate) struct Line<'a> {
     id: &'a str,
     to: &'a str,
-    options: &'a str,
+    pub(crate) options: &'a str,
 }
 
-fn split_packet(packet: &[u8]) -> Option<(Line<'_>, &[u8])> {
+pub(crate) fn split_packet(packet: &[u8]) -> Option<(Line<'_>, &[u8])> {
     let (line, data) = packet.split_at(packet.iter().position(|byte| *byte == b'\n')? + 1);
     let mut rest = str::from_utf8(line).ok()?;
     let mut word = || {

@@ -43,7 +43,7 @@ pub(crate) async fn greet(line: &str, bridge: &Bridge) -> Result<Option<Version>
     login.await.map(|()| Some(version)).map_err(Refusal::error)
 }
 
-fn negotiate(command: &Command<'_>) -> Result<Option<Version>, Refusal> {
+pub(crate) fn negotiate(command: &Command<'_>) -> Result<Option<Version>, Refusal> {
     if (&*command.verb, &*command.action) != ("HELLO", "VERSION") {
         return Err(Refusal::error("the first command must be HELLO VERSION"));
     }

@@ -5,6 +5,8 @@
 mod client;
 mod command;
 mod datagram;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod hello;
 mod naming;
 mod reply;

@@ -6,6 +6,8 @@ mod admission;
 mod congestion;
 mod connection;
 mod driver;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod mux;
 mod options;
 mod packet;

@@ -1,5 +1,8 @@
 //! Encrypted LeaseSets: floodfills see a key that changes daily, and nothing else.
 
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
+
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -13,6 +13,8 @@ pub mod encoding;
 mod encrypted;
 mod encryption;
 mod family;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod hash;
 mod identity;
 mod keys;

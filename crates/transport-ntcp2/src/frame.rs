@@ -99,7 +99,7 @@ impl Sealer {
         });
     }
 
-    fn frame(&mut self, out: &mut Vec<u8>, write_blocks: impl FnOnce(&mut Vec<u8>)) {
+    pub(crate) fn frame(&mut self, out: &mut Vec<u8>, write_blocks: impl FnOnce(&mut Vec<u8>)) {
         out.put_u16(0);
         let start = out.len();
         write_blocks(out);

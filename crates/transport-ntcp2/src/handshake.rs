@@ -49,6 +49,15 @@ impl AwaitCreated {
             confirmed_len: confirmed.len() + TAG_LEN,
             ..Options::new(remote.kem, now, rng)
         };
+        Self::request(&options, confirmed, remote, rng)
+    }
+
+    pub(crate) fn request(
+        options: &Options,
+        confirmed: Vec<u8>,
+        remote: &Remote,
+        rng: &mut Rng,
+    ) -> Result<(Self, Vec<u8>), Error> {
         let mut noise = begin(remote.kem, &remote.static_key);
         let mut disguise = Disguise { key: remote.hash, iv: remote.iv };
         let ephemeral = mix_ephemeral(&mut noise, &remote.static_key, rng)?;

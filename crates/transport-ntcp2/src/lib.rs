@@ -4,6 +4,8 @@
 
 mod address;
 mod frame;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod handshake;
 mod head;
 #[cfg(test)]

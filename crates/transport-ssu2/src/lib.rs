@@ -20,6 +20,8 @@ mod token;
 mod variant;
 
 pub use address::{Introducer, Keys, Mtu, Offer, RelayTag, Remote};
+#[cfg(feature = "fuzz")]
+pub use endpoint::fuzz;
 pub use endpoint::{Endpoint, Established, Event, Finding, SessionId, Settings};
 pub use header::IntroKey;
 pub use outbox::{Outbox, Run};

@@ -4,6 +4,8 @@
 
 pub mod build;
 pub mod fragment;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 pub mod layer;
 pub mod peers;
 pub mod pool;

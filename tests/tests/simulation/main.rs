@@ -6,6 +6,7 @@ mod churn;
 mod conditions;
 mod floods;
 mod forms;
+mod fuzz;
 mod network;
 mod peers;
 mod separation;

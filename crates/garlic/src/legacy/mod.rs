@@ -5,6 +5,8 @@
 //! has sent back an ack that was enclosed for it.
 
 mod envelope;
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
 #[cfg(test)]
 mod tests;
 

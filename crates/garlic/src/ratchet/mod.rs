@@ -1,5 +1,7 @@
 //! ECIES-X25519-AEAD-Ratchet: end-to-end encryption between destinations, with or without ML-KEM.
 
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
 mod handshake;
 mod peer;
 mod session;

@@ -172,6 +172,11 @@ impl Peer {
         earliest(own.into_iter().chain(self.sessions.iter().map(Session::deadline)))
     }
 
+    #[cfg(feature = "fuzz")]
+    pub(super) fn sending(&mut self, now: Now) -> Option<&mut super::tag_set::TagSet> {
+        self.current(now).map(|current| &mut self.sessions[current].sending)
+    }
+
     pub(super) fn forget(self, tags: &mut TagTable) {
         self.offers.iter().for_each(|(offer, _)| offer.replies.forget(tags));
         self.sessions.iter().for_each(|session| session.forget(tags));

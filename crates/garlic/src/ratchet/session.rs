@@ -38,7 +38,7 @@ pub(super) struct Session {
     pub(super) confirmed: bool,
     terminated: bool,
 
-    sending: TagSet,
+    pub(super) sending: TagSet,
     send_keys: KeyPair,
     /// Our proposal for the next sending set, repeated until it is answered.
     proposal: Option<NextKey>,

@@ -62,7 +62,7 @@ impl Inspect {
 }
 
 /// They all start with an identity, and differ in what follows it.
-fn structure(bytes: &[u8], now: Timestamp) -> Result<Value, String> {
+pub(crate) fn structure(bytes: &[u8], now: Timestamp) -> Result<Value, String> {
     let mut reader = Reader::new(bytes);
     let identity: Identity =
         reader.read().map_err(|error| format!("it is no I2P structure or su3 file: {error}"))?;
@@ -154,7 +154,7 @@ fn su3(bytes: &[u8], signers: &[Signer], now: Timestamp) -> Result<Value, ramson
 }
 
 /// Indented lines. The file's own text is escaped, so that it cannot act on a terminal.
-fn outline(value: &Value, depth: usize, out: &mut String) {
+pub(crate) fn outline(value: &Value, depth: usize, out: &mut String) {
     let fields: Vec<(String, &Value)> = match value {
         Value::Object(map) => {
             map.iter().map(|(key, value)| (key.escape_debug().to_string(), value)).collect()

@@ -4,7 +4,7 @@ mod bundle;
 mod control;
 mod daemon;
 mod import;
-mod inspect;
+pub(crate) mod inspect;
 mod keygen;
 mod manual;
 mod memory;

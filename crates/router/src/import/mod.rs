@@ -4,6 +4,8 @@
 
 mod blockfile;
 mod draft;
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
 mod i2pd;
 mod java;
 mod properties;

@@ -320,7 +320,7 @@ impl Mux {
         Some(slot)
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzz"))]
     pub(crate) fn is_empty(&self) -> bool {
         self.slots.is_empty()
             && self.open == 0

@@ -2,6 +2,8 @@
 
 mod control;
 mod event;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod handshakes;
 mod local;
 mod peer_test;

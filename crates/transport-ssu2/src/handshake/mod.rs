@@ -22,7 +22,7 @@ const SEALED_KEY_LEN: usize = 32 + TAG_LEN;
 /// How long each message waits for its answer: time for three repeats.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(8);
 
-fn begin(kem: Option<Kem>, bob: RouterHash, key: &PublicKey) -> Noise {
+pub(crate) fn begin(kem: Option<Kem>, bob: RouterHash, key: &PublicKey) -> Noise {
     let Some(kem) = kem.map(Kem::name) else {
         return Noise::new("Noise_XKchaobfse+hs1+hs2+hs3_25519_ChaChaPoly_SHA256", key);
     };
@@ -34,7 +34,7 @@ fn begin(kem: Option<Kem>, bob: RouterHash, key: &PublicKey) -> Noise {
 }
 
 /// The header and ephemeral key of Session Request or Session Created, not yet masked.
-fn write_keyed(
+pub(crate) fn write_keyed(
     noise: &mut Noise,
     header: Long,
     ephemeral: &PrivateKey,
@@ -49,7 +49,7 @@ fn write_keyed(
 }
 
 /// The ephemeral key and the sealed rest of an unmasked Session Request or Session Created.
-fn read_keyed<'a>(
+pub(crate) fn read_keyed<'a>(
     noise: &mut Noise,
     ours: &PrivateKey,
     packet: &'a mut [u8],
@@ -65,12 +65,12 @@ fn read_keyed<'a>(
     Ok((theirs, sealed))
 }
 
-fn created_header_key(noise: &Noise) -> Key {
+pub(crate) fn created_header_key(noise: &Noise) -> Key {
     let [key, _] = noise.chaining_key().derive("SessCreateHeader");
     key
 }
 
-fn confirmed_header_key(noise: &Noise) -> Key {
+pub(crate) fn confirmed_header_key(noise: &Noise) -> Key {
     let [key, _] = noise.chaining_key().derive("SessionConfirmed");
     key
 }

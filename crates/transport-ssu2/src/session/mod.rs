@@ -68,7 +68,7 @@ pub(crate) struct Session {
     /// Alice's Session Confirmed, until Bob shows that he has it.
     confirming: Option<Repeating>,
     path: Path,
-    next_number: u32,
+    pub(crate) next_number: u32,
     received: Received,
     flight: Flight,
     /// The share counts the messages against their budget until the last is in a packet.

@@ -1,0 +1,62 @@
+//! Fuzzers for garlic: messages outside any session here, and sessions beside their code.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a fuzzer reports")]
+
+use ramson_base::Now;
+use ramson_crypto::aead::Aead;
+use ramson_crypto::noise::Noise;
+use ramson_i2np::fuzz::example;
+use ramson_i2np::{Garlic, Message, MessageId, ReplyKey, Tag};
+use ramson_structures::fuzz::*;
+use ramson_structures::{DecryptionKey, block};
+
+use crate::one_way::{RouterGarlic, open_reply};
+use crate::{Clove, Sessions};
+
+pub const RATCHET: &[Part] =
+    &[crate::ratchet::fuzz::PART, Part { name: "one-way garlic", run: one_way, seeds }];
+pub const ELGAMAL: &[Part] = &[crate::legacy::fuzz::PART];
+
+/// One block of each type, as fields.
+pub(crate) fn every_block() -> Vec<u8> {
+    let mut message = Vec::new();
+    example().write_short(&mut message);
+    let blocks = [
+        cat![[block::DATE_TIME], start().secs().to_be_bytes()],
+        cat![[11, 0], message],
+        cat![[11, 0x60], [1; 36], message],
+        vec![9, 0],
+        vec![8, 0, 0, 0, 1],
+        cat![[7, 5, 0, 0], router(0).encryption().public().0],
+        vec![7, 2, 0, 0],
+        vec![block::PADDING, 0],
+    ];
+    blocks.join(&FIELD[..])
+}
+
+pub(crate) fn cloves() -> Vec<Clove> {
+    vec![Clove::local(example())]
+}
+
+fn one_way(mut input: Input<'_>) -> Option<()> {
+    let (to_router, plain) = (input.pick(&[false, true]), input.blocks());
+    let (now, rng, key) = (Now::for_tests(), &mut rng(), router(0).encryption());
+    let garlic = |sealed: &[u8]| Message::with_id(&Garlic(sealed), MessageId(1), now);
+    if to_router {
+        let (mut ours, mut sealed) = (RouterGarlic::new(key.clone()), Vec::new());
+        Noise::seal_to(key.public(), &plain, &mut sealed, rng).unwrap();
+        ours.open(&mut garlic(&sealed).body, now).ok()?;
+        assert!(ours.open(&mut garlic(&sealed).body, now).is_err(), "a replay opened");
+        return Some(());
+    }
+    let mut sessions = Sessions::new(vec![DecryptionKey::Ratchet(None, key.clone())], rng);
+    assert!(sessions.open(&mut garlic(&plain).body, now).is_none());
+    let reply = ReplyKey::random(rng);
+    let mut sealed = cat![reply.tag.0, plain];
+    Aead::new(&reply.key).seal(0, &reply.tag.0, &mut sealed, size_of::<Tag>());
+    open_reply(&reply, garlic(&sealed)).ok().map(drop)
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    vec![cat![[0], every_block()], cat![[1], every_block()]]
+}

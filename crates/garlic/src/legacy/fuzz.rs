@@ -1,0 +1,133 @@
+//! Two ends of ElGamal/AES sessions, and a stranger who seals any envelope for them.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a fuzzer reports")]
+
+use std::sync::LazyLock;
+
+use ramson_base::earliest;
+use ramson_crypto::cipher::aes_cbc_encrypt;
+use ramson_structures::fuzz::*;
+
+use super::*;
+use crate::fuzz::cloves;
+
+pub(crate) const PART: Part = Part { name: "ElGamal/AES", run, seeds };
+
+const SEND: u8 = 1;
+const FORGE: u8 = 2;
+const SEND_JUNK: u8 = 3;
+const START_OVER: u8 = 4;
+const ACTIONS: u8 = 5;
+
+/// The stranger's session key.
+const KEY: [u8; 32] = [7; 32];
+/// The stranger's tags repeat one byte. With this one, the envelope follows an ElGamal block.
+const UNTAGGED: u8 = 0;
+
+/// Each end's key, and the stranger's ElGamal block for it, made once since ElGamal is slow.
+static KEYS: LazyLock<[(elgamal::PrivateKey, [u8; SEALED_LEN]); 2]> = LazyLock::new(|| {
+    let (rng, mut plain) = (&mut rng(), [UNTAGGED; PLAIN_LEN]);
+    plain[..KEY.len()].copy_from_slice(&KEY);
+    [(); 2].map(|()| {
+        let key = elgamal::PrivateKey::random(rng);
+        let block = key.public().encrypt(&plain, rng).unwrap();
+        (key, block)
+    })
+});
+
+static REPLY: LazyLock<Lease> = LazyLock::new(|| lease_sets(destination(0))[0].leases()[0]);
+
+struct Pair {
+    ends: [Legacy; 2],
+    /// Each message with its receiver.
+    sent: Vec<(usize, Vec<u8>)>,
+    heard: bool,
+}
+
+fn run(input: Input<'_>) -> Option<()> {
+    let (mut rng, now) = (rng(), Now::for_tests());
+    let mut ends = KEYS.each_ref().map(|(key, _)| Legacy::new(key.clone(), rng.fork()));
+    (1..=4).for_each(|tag| ends[1].inbound.insert([tag; 32], Key::new(KEY), now));
+    let mut pair = Pair { ends, sent: Vec::new(), heard: false };
+    play(&mut pair, input);
+    pair.heard.then_some(())
+}
+
+impl Pair {
+    fn take(&mut self, end: usize, opened: Opened) {
+        self.heard |= !opened.cloves.is_empty();
+        let ack = opened.enclosed_ack.and_then(|ack| Some(ack.message.body.get(4..)?.to_vec()));
+        self.sent.extend(ack.map(|ack| (1 - end, ack)));
+    }
+}
+
+impl World for Pair {
+    type Message = (usize, Vec<u8>);
+
+    fn act(&mut self, mut step: Input<'_>, now: Now) -> Option<()> {
+        let (action, from) = (step.byte() % ACTIONS, step.pick(&[0_usize, 1]));
+        let (end, (to, block)) = (&mut self.ends[from], &KEYS[1 - from]);
+        let sealed = match action {
+            SEND => {
+                let sealed = end.seal(to.public(), cloves(), step.byte() > 0, *REPLY, now);
+                sealed.unwrap().0.body.split_off(4)
+            }
+            FORGE => match step.byte() {
+                UNTAGGED => cat![block, envelope(UNTAGGED, step)],
+                tag => cat![[tag; 32], envelope(tag, step)],
+            },
+            SEND_JUNK => step.0.to_vec(),
+            START_OVER => {
+                end.start_over(to.public(), now);
+                return Some(());
+            }
+            _ => return None,
+        };
+        self.sent.push((1 - from, sealed));
+        Some(())
+    }
+
+    fn poll(&mut self, now: Now) -> Vec<Self::Message> {
+        for end in 0..2 {
+            if let Some(opened) = self.ends[end].open_waiting(now) {
+                self.take(end, opened);
+            }
+        }
+        std::mem::take(&mut self.sent)
+    }
+
+    fn deliver(&mut self, (to, mut sealed): Self::Message, now: Now) {
+        match self.ends[to].open_tagged(&mut sealed, now) {
+            Some(Ok(opened)) => self.take(to, opened),
+            Some(Err(_)) => {}
+            None => self.ends[to].defer(&sealed, now),
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        earliest(self.ends.iter().map(Legacy::deadline))
+    }
+}
+
+/// Only the length and the hash of the clove set are not the fuzzer's.
+fn envelope(tag: u8, step: Input<'_>) -> Vec<u8> {
+    let [tags, next_key, set] = step.fields::<3>().map(|field| field.0);
+    let mut plain = cat![tags, (set.len() as u32).to_be_bytes(), sha256(&[set]), next_key, set];
+    plain.resize(plain.len().next_multiple_of(16), 0);
+    aes_cbc_encrypt(&KEY, &sha256(&[&[tag; 32]]).as_chunks().0[0], plain.as_chunks_mut().0);
+    plain
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let message = cloves()[0].message.to_standard().unwrap();
+    let (id, date, certificate) = ([1; 4], start().millis().to_be_bytes(), [0; 3]);
+    let forged = |tag: u8, next_key: &[u8], to: &[u8]| {
+        let set = cat![[1], to, message, id, date, certificate, certificate, id, date];
+        script(&[&cat![[3, FORGE, 0, tag, 0, 1], [9; 32], FIELD, next_key, FIELD, set]])
+    };
+    vec![
+        script(&[&[0, SEND, 0, 1], &[3, SEND, 0, 0], &[3, SEND, 0, 1]]),
+        forged(UNTAGGED, &[0], &[0]),
+        cat![forged(1, &[0], &cat![[0x60], [1; 36]]), forged(9, &[1; 33], &[0x20; 33])],
+    ]
+}

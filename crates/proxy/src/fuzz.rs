@@ -1,0 +1,69 @@
+//! Fuzzers for the SOCKS handshake, and for what the HTTP proxy reads in a request's head.
+
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+
+use hyper::Uri;
+use hyper::header::{HeaderMap, HeaderName, HeaderValue, PROXY_AUTHORIZATION};
+use ramson_access::Users;
+use ramson_structures::fuzz::*;
+
+use crate::Place;
+use crate::filter::Site;
+use crate::helper::{self, Offer};
+use crate::socks::{Wish, handshake};
+
+pub const PARTS: &[Part] = &[
+    Part { name: "SOCKS", run: socks, seeds: socks_requests },
+    Part { name: "HTTP head", run: head, seeds: heads },
+];
+
+fn socks(mut input: Input<'_>) -> Option<()> {
+    let users = (input.byte() == 1).then(|| Users::new([], &mut rng()));
+    let mut io = tokio::io::join(input.0, Vec::<u8>::new());
+    // Memory is always ready, so no runtime is needed.
+    let wish =
+        pin!(handshake(&mut io, users.as_ref())).poll(&mut Context::from_waker(Waker::noop()));
+    assert!(wish.is_ready());
+    let Poll::Ready(Ok(Wish::Connect(_, place))) = wish else { return None };
+    assert!(place.host.bytes().all(|byte| byte.is_ascii_graphic()));
+    assert!(!(place.is_i2p() && place.is_local()));
+    Some(())
+}
+
+fn socks_requests() -> Vec<Vec<u8>> {
+    vec![
+        b"\0\x04\x01\0\x50\0\0\0\x01me\0a.i2p\0".to_vec(),
+        b"\0\x05\x01\0\x05\x01\0\x01\x0a\0\0\x01\0\x50".to_vec(),
+        b"\x01\x05\x01\x02\x01\x01u\x01p\x05\x01\0\x03\x05a.i2p\0\x50".to_vec(),
+    ]
+}
+
+/// The first line is a URL, and the others are headers.
+fn head(input: Input<'_>) -> Option<()> {
+    let (text, mut headers) = (input.text(), HeaderMap::new());
+    let mut lines = text.lines();
+    let url: Uri = lines.next()?.parse().ok()?;
+    let place = Place::of(&url)?;
+    if let (path, Some(target)) = helper::split(url.path_and_query()?.as_str()) {
+        Offer::new(&place, &target, path).ok()?;
+    }
+    for (name, value) in lines.filter_map(|line| line.split_once(": ")) {
+        headers.append(name.parse::<HeaderName>().ok()?, value.parse::<HeaderValue>().ok()?);
+    }
+    ramson_web::headers::login(&headers, &PROXY_AUTHORIZATION);
+    Site { asked: &place, told: &place }.filter(&mut headers, |other| !other.is_local());
+    assert!(["from", "via", "accept-language"].iter().all(|name| !headers.contains_key(*name)));
+    Some(())
+}
+
+fn heads() -> Vec<Vec<u8>> {
+    let address = destination(0).destination().hash().to_address();
+    let heads = [
+        format!("http://a.i2p:81/b?c=d&i2paddresshelper={address}\nReferer: http://a.i2p:81/e"),
+        "https://[fd00::1]/\nOrigin: https://b.i2p\nConnection: close, x\nAccept: text/html\n\
+         Proxy-Authorization: Basic YTpi\nFrom: a\nAuthorization: NTLM a"
+            .into(),
+    ];
+    heads.map(String::into_bytes).into()
+}

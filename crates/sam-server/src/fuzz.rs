@@ -1,0 +1,69 @@
+//! Fuzzers for command lines, with the options and names in them, and for the UDP port's packets.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a fuzzer reports")]
+
+use ramson_destination::{Options, Ports, Target};
+use ramson_structures::encoding::to_base64;
+use ramson_structures::fuzz::*;
+
+use crate::command::Command;
+use crate::datagram::split_packet;
+use crate::hello::negotiate;
+use crate::reply::value;
+
+pub const PARTS: &[Part] = &[
+    Part { name: "SAM command", run: command, seeds: commands },
+    Part { name: "SAM datagram", run: datagram, seeds: datagrams },
+];
+
+fn command(input: Input<'_>) -> Option<()> {
+    let line = input.text();
+    let command = Command::parse(&line).ok()?;
+    for (_, text) in command.pairs().filter(|(_, text)| !text.contains(char::is_control)) {
+        let echo = format!("A B KEY={}", value(text));
+        assert_eq!(Command::parse(&echo).unwrap().get("KEY").unwrap_or_default(), text);
+    }
+    if let Some(Ok(target)) = command.get("NAME").map(Target::literal) {
+        assert_eq!(Target::literal(&target.to_text()), Ok(target));
+    }
+    let _ = negotiate(&command);
+    command.ports(Ports::default()).ok()?;
+    ramson_streaming::Options::default().merged(command.pairs()).ok()?;
+    let options = Options::from_pairs(command.pairs()).ok()?;
+    Target::of(destination(0), &options, start(), rng()).ok().map(drop)
+}
+
+fn commands() -> Vec<Vec<u8>> {
+    let (key, whole) = (to_base64(&[7; 32]), destination(0).destination());
+    let lines = [
+        "HELLO VERSION MIN=3.0 MAX=3 USER=\"a \\\"b\\\"\" PASSWORD=c".into(),
+        format!("NAMING LOOKUP NAME={}.alt", whole.hash().to_address()),
+        format!("NAMING LOOKUP NAME={}", whole.to_base64()),
+        format!(
+            "SESSION CREATE FROM_PORT=1 TO_PORT=2 inbound.length=2 outbound.lengthVariance=-1 \
+             inbound.quantity=3 outbound.backupQuantity=1 inbound.IPRestriction=2 \
+             inbound.randomKey={key} explicitPeers={key} shouldBundleReplyInfo=false \
+             clientMessageTimeout=9000 i2cp.reduceOnIdle=true i2cp.closeIdleTime=9000"
+        ),
+        format!(
+            "SESSION CREATE i2cp.leaseSetType=5 i2cp.leaseSetEncType=6,4 i2cp.leaseSetAuthType=1 \
+             i2cp.leaseSetPrivateKey=4:{key} i2cp.leaseSetSecret=AAAA i2cp.leaseSetPrivKey={key} \
+             i2cp.leaseSetClient.dh.0=a:{key} i2cp.leaseSetOption.0=a=b"
+        ),
+        format!(
+            "SESSION ADD i2cp.accessList={key} i2cp.enableAccessList=true \
+             i2p.streaming.initialRTO=500 i2p.streaming.limitAction=no\\n"
+        ),
+    ];
+    lines.map(String::into_bytes).into()
+}
+
+fn datagram(input: Input<'_>) -> Option<()> {
+    let (line, data) = split_packet(input.0)?;
+    assert!(input.0.ends_with(data));
+    Command::parse(line.options).ok()?.ports(Ports::default()).ok().map(drop)
+}
+
+fn datagrams() -> Vec<Vec<u8>> {
+    vec![b"3.3 id a.i2p FROM_PORT=1 TO_PORT=2\ntext".to_vec()]
+}

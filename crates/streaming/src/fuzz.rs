@@ -1,0 +1,210 @@
+//! A fuzzer for two ends and their applications. Either end may sign and send any packet.
+
+use std::task::{Poll, Waker};
+use std::time::Instant;
+
+use ramson_base::{Now, earliest};
+use ramson_destination::{Payload, Ports, Protocol};
+use ramson_structures::fuzz::*;
+
+use crate::Options;
+use crate::mux::Mux;
+use crate::options::Rebuff;
+use crate::packet::{Flags, Packet, StreamId};
+
+pub const PARTS: &[Part] = &[Part { name: "streaming", run, seeds }];
+
+const CONNECT: u8 = 1;
+const ACCEPT: u8 = 2;
+const WRITE: u8 = 3;
+const READ: u8 = 4;
+const FINISH: u8 = 5;
+const RESET: u8 = 6;
+const DROP: u8 = 7;
+const PING: u8 = 8;
+const FORGE: u8 = 9;
+const SEND_BYTES: u8 = 10;
+const ACTIONS: u8 = 11;
+
+const PORTS: Ports = Ports { from: 1, to: 2 };
+
+struct Pair {
+    ends: [Mux; 2],
+    streams: [Vec<Stream>; 2],
+    /// Each packet with its receiver.
+    forged: Vec<(usize, Vec<u8>)>,
+    /// While nobody has lied, what is read must be what was written.
+    honest: bool,
+    heard: bool,
+}
+
+#[derive(Default)]
+struct Stream {
+    id: StreamId,
+    written: usize,
+    read: usize,
+}
+
+/// The first step holds the options of both ends.
+fn run(mut input: Input<'_>) -> Option<()> {
+    let (text, mut rng) = (input.step().text(), rng());
+    let pairs = text.split(' ').filter_map(|pair| pair.split_once('='));
+    let options = Options::default().merged(pairs).ok()?;
+    let mut pair = Pair {
+        ends: [0, 1].map(|end| Mux::new(destination(end).clone(), options.clone(), rng.fork())),
+        streams: Default::default(),
+        forged: Vec::new(),
+        honest: !matches!(options.access.over_limit, Rebuff::Say(_)),
+        heard: false,
+    };
+    play(&mut pair, input);
+    assert!(pair.ends.iter().all(Mux::is_empty), "a stream outlives its application");
+    pair.heard.then_some(())
+}
+
+/// The bytes of every stream, from `start` on.
+fn content(start: usize, len: usize) -> &'static [u8] {
+    const PERIOD: usize = 251;
+    static BYTES: std::sync::LazyLock<Vec<u8>> =
+        std::sync::LazyLock::new(|| (0..PERIOD as u8).cycle().take(1 << 17).collect());
+    &BYTES[start % PERIOD..][..len]
+}
+
+impl Pair {
+    /// The ID of a stream at one end, none, or an unknown one.
+    fn id(&self, end: usize, step: &mut Input<'_>) -> StreamId {
+        let which = step.byte();
+        let known = usize::from(which).checked_sub(1).and_then(|at| self.streams[end].get(at));
+        known.map_or(StreamId(which.into()), |stream| stream.id)
+    }
+
+    fn forge(&mut self, action: u8, end: usize, mut step: Input<'_>) {
+        let (to, from) = (self.id(1 - end, &mut step), self.id(end, &mut step));
+        let bytes = if action == SEND_BYTES {
+            cat![to.0.to_be_bytes(), from.0.to_be_bytes(), step.0]
+        } else {
+            let (keys, present) = (destination(step.byte().into()), step.byte());
+            let has = |bit: u8| present >> bit & 1 == 1;
+            let [sequence, ack] = [(); 2].map(|()| u32::from_be_bytes(step.array()));
+            let [flags, delay, mtu] = [(); 3].map(|()| u16::from_be_bytes(step.array()));
+            let [nacks, payload] = step.fields::<2>().map(|field| field.0);
+            let packet = Packet {
+                to,
+                from,
+                sequence,
+                ack_through: has(0).then_some(ack),
+                nacks: &nacks[..4 * (nacks.len() / 4).min(255)],
+                flags: Flags::from_bits_truncate(flags),
+                delay: has(1).then_some(delay),
+                sender: has(2).then(|| keys.destination().clone()),
+                mtu: has(3).then_some(mtu),
+                payload,
+            };
+            packet.encode(keys)
+        };
+        self.forged.push((1 - end, bytes));
+        self.honest = false;
+    }
+
+    fn use_stream(&mut self, action: u8, end: usize, mut step: Input<'_>, now: Now) -> Option<()> {
+        let (mux, streams, waker) = (&mut self.ends[end], &mut self.streams[end], Waker::noop());
+        let which = usize::from(step.byte()).checked_rem(streams.len())?;
+        let (stream, len) = (&mut streams[which], usize::from(u16::from_be_bytes(step.array())));
+        match action {
+            WRITE => {
+                let data = content(stream.written, len);
+                let Poll::Ready(count) = mux.poll_write(stream.id, data, waker) else {
+                    return None;
+                };
+                stream.written += count.ok()?;
+            }
+            READ => {
+                let mut buffer = vec![0; len];
+                let Poll::Ready(Ok(count)) = mux.poll_read(stream.id, &mut buffer, waker, now)
+                else {
+                    return None;
+                };
+                assert!(!self.honest || buffer[..count] == *content(stream.read, count));
+                stream.read += count;
+                self.heard |= count > 0;
+            }
+            FINISH => _ = mux.poll_finish(stream.id, waker),
+            RESET => mux.reset(stream.id, now),
+            DROP => mux.abandon(streams.remove(which).id, now),
+            _ => {}
+        }
+        Some(())
+    }
+}
+
+impl World for Pair {
+    type Message = (usize, Vec<u8>);
+
+    fn act(&mut self, mut step: Input<'_>, now: Now) -> Option<()> {
+        let (action, end) = (step.byte() % ACTIONS, step.pick(&[0_usize, 1]));
+        let (mux, peer) = (&mut self.ends[end], destination(1 - end).destination());
+        let new = |id| Stream { id, ..Stream::default() };
+        match action {
+            CONNECT => self.streams[end].push(new(mux.connect(peer.clone(), PORTS, now).ok()?)),
+            ACCEPT => self.streams[end].push(new(mux.accept(now).ok()??)),
+            PING => drop(mux.ping(peer.hash(), PORTS, now)),
+            FORGE | SEND_BYTES => self.forge(action, end, step),
+            _ => self.use_stream(action, end, step, now)?,
+        }
+        Some(())
+    }
+
+    fn poll(&mut self, now: Now) -> Vec<Self::Message> {
+        let mut packets = std::mem::take(&mut self.forged);
+        for (end, mux) in self.ends.iter_mut().enumerate() {
+            let payloads = mux.poll(now).payloads.into_iter();
+            packets.extend(payloads.map(|(_, payload)| (1 - end, payload.data)));
+        }
+        packets
+    }
+
+    fn deliver(&mut self, (to, data): Self::Message, now: Now) {
+        self.ends[to].receive(&Payload { protocol: Protocol::STREAMING, ports: PORTS, data }, now);
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        earliest(self.ends.iter().map(Mux::deadline))
+    }
+
+    fn abandon(&mut self, now: Now) {
+        for (mux, streams) in self.ends.iter_mut().zip(&self.streams) {
+            streams.iter().for_each(|stream| mux.abandon(stream.id, now));
+        }
+    }
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let open = script(&[&[0, CONNECT, 0], &[5], &[0, ACCEPT, 1]]);
+    let [write, read] =
+        [[0, WRITE, 0, 0, 255, 0], [3, READ, 1, 0, 255, 0]].map(|step| script(&[&step]));
+    let close = script(&[&[0, FINISH, 0], &[5, FINISH, 1], &[5, DROP, 0], &[0, PING, 0]]);
+    let forged = |to: u8, from: u8, signer: usize, sequence: u8, flags: Flags| {
+        let head = [0, FORGE, 0, to, from, signer as u8, 15, 0, 0, 0, sequence, 0, 0, 0, 0];
+        script(&[&cat![head, flags.bits().to_be_bytes(), [0, 9, 4, 0], FIELD, b"text"]])
+    };
+    let bare = Packet { sequence: 1, payload: b"text", ..Packet::default() }.encode(destination(0));
+    let options = "connectDelay=500 connectTimeout=-1 inactivityAction=1 inactivityTimeout=5000 \
+        maxResends=3 maxMessageSize=600 maxWindowSize=8 initialAckDelay=100 bufferSize=9000 \
+        maxConcurrentStreams=1 maxConnsPerMinute=2 limitAction=http";
+    let options = format!(" {options}").replace(' ', " i2p.streaming.");
+    let (syn, accept) = (forged(0, 9, STAND_IN, 0, Flags::SYN), script(&[&[0, ACCEPT, 1]]));
+    vec![
+        cat![STEP, open, write, read, close],
+        cat![STEP, open, cat![write, script(&[&[3], &[3]])].repeat(8), read.repeat(5)],
+        cat![options, STEP, open, write, read, open, close],
+        cat![
+            STEP,
+            open,
+            forged(1, 1, 0, 2, Flags::CLOSE),
+            forged(1, 1, 0, 1, Flags::empty()),
+            read
+        ],
+        cat![STEP, forged(0, 9, 0, 1, Flags::empty()), syn, accept, read],
+        cat![STEP, open, script(&[&cat![[0, SEND_BYTES, 0, 1, 1], bare[8..]]]), read],
+    ]
+}

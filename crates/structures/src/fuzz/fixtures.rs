@@ -1,0 +1,82 @@
+//! Keys and structures that are the same in every run.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a fuzzer reports")]
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use ramson_base::{Now, Rng, Timestamp};
+use ramson_crypto::sign::SigType;
+use ramson_crypto::x25519::PublicKey;
+
+use crate::address::AddressBuf;
+use crate::*;
+
+pub const NET: NetId = NetId(9);
+/// The [`destination`] whose key is an offline stand-in for that of the first.
+pub const STAND_IN: usize = 2;
+
+pub fn rng() -> Rng {
+    Rng::insecure(1)
+}
+
+/// The time of day at which every run starts.
+pub fn start() -> Timestamp {
+    Now::for_tests().wall
+}
+
+/// One of four routers.
+pub fn router(index: usize) -> &'static RouterKeys {
+    static KEYS: LazyLock<[RouterKeys; 4]> =
+        LazyLock::new(|| [2, 3, 4, 5].map(|seed| RouterKeys::random(&mut Rng::insecure(seed))));
+    &KEYS[index % 4]
+}
+
+/// One of three destinations.
+pub fn destination(index: usize) -> &'static DestinationKeys {
+    static KEYS: LazyLock<[DestinationKeys; 3]> = LazyLock::new(|| {
+        let rng = &mut Rng::insecure(6);
+        let [first, second] = [(); 2].map(|()| DestinationKeys::random(rng));
+        let stand_in = first.delegate(start() + Duration::from_secs(900), rng).unwrap();
+        [first, second, stand_in]
+    });
+    &KEYS[index % 3]
+}
+
+/// A destination for each signature type that we can sign with.
+pub fn each_signature_type() -> [DestinationKeys; 6] {
+    [0, 1, 2, 3, 7, 11].map(|code| {
+        DestinationKeys::generate(SigType::from_code(code).unwrap(), &mut rng()).unwrap()
+    })
+}
+
+pub fn router_info(index: usize, addresses: &[AddressBuf]) -> RouterInfo {
+    RouterInfo::sign(router(index), NET, Caps::from_letters("XfR"), addresses, start()).unwrap()
+}
+
+/// What lies between the identity and the signature.
+pub fn router_info_body(info: &RouterInfo) -> Vec<u8> {
+    let (bytes, identity) = (info.as_bytes(), info.identity());
+    bytes[identity.as_bytes().len()..bytes.len() - identity.sig_type().signature_len].to_vec()
+}
+
+/// Any body, as a RouterInfo with a good signature.
+pub fn sign_router_info(index: usize, body: &[u8]) -> Vec<u8> {
+    let signed = cat![router(index).identity(), body];
+    cat![signed, router(index).signing().sign(&signed)]
+}
+
+/// Each form that `keys` can sign, with the standard one first.
+pub fn lease_sets(keys: &DestinationKeys) -> Vec<LeaseSet> {
+    let expires = start() + Duration::from_secs(600);
+    let leases = [Lease { gateway: router(0).hash(), tunnel: TunnelId::new(7).unwrap(), expires }];
+    let elgamal = EncryptionKey::new(CryptoType::ELGAMAL, &[5; 256]).unwrap();
+    let options = MappingBuf::default().with("_http._tcp", "0 60 80");
+    let draft = Draft { options, ..Draft::new(keys, start()) };
+    let forms = [
+        draft.standard(&[EncryptionKey::Ratchet(None, PublicKey([4; 32]))], &leases),
+        draft.original(&elgamal, &leases),
+        draft.meta(&[MetaLease { destination: DestHash([1; 32]), cost: 3, expires }]),
+    ];
+    forms.into_iter().flatten().collect()
+}

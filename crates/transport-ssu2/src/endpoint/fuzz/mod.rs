@@ -1,0 +1,58 @@
+//! Fuzzers for a whole endpoint, whose peers say anything under their real keys.
+
+mod handshakes;
+mod network;
+
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+
+use ramson_base::{Now, Rng};
+use ramson_structures::RouterInfo;
+use ramson_structures::address::Paths;
+use ramson_structures::fuzz::*;
+
+use crate::{Endpoint, Keys, Mtu, Offer, Settings};
+
+pub const HANDSHAKES: &[Part] = handshakes::PARTS;
+pub const SESSIONS: &[Part] = &[network::PART];
+
+const ROUTERS: usize = 4;
+/// The router that publishes no address.
+const FIREWALLED: usize = 3;
+const MEMORY: usize = 256 << 10;
+
+static PEERS: LazyLock<[(Keys, RouterInfo); ROUTERS]> = LazyLock::new(|| {
+    let rng = &mut Rng::insecure(7);
+    std::array::from_fn(|index| {
+        // Most offer no ML-KEM, which would slow every run.
+        let (keys, classic) = (Keys::random(rng), Offer { kem: None, ..Offer::MOST });
+        let address = match index {
+            0 => keys.listening_address(socket(index), Offer::MOST, true),
+            FIREWALLED => keys.dialling_address(Paths::V4, classic, &[]),
+            _ => keys.listening_address(socket(index), classic, true),
+        };
+        (keys, router_info(index, &[address]))
+    })
+});
+
+/// Only a label: nothing here opens a socket.
+fn socket(index: usize) -> SocketAddr {
+    ([10, 0, index as u8, 1], 5000).into()
+}
+
+fn endpoint(index: usize) -> Endpoint {
+    let ((keys, info), identity) = (PEERS[index].clone(), router(index).clone());
+    let settings = Settings { keys, identity, mtu: Mtu::MAX, private: true, memory: MEMORY };
+    Endpoint::new(settings, info, Now::for_tests(), Rng::insecure(100 + index as u64))
+}
+
+/// Empties an endpoint's outbox.
+fn sent(endpoint: &mut Endpoint) -> Vec<(SocketAddr, Vec<u8>)> {
+    let mut packets = Vec::new();
+    for run in endpoint.outbox().runs() {
+        assert!(run.segment <= Mtu::MAX.datagram(run.to));
+        packets.extend(run.bytes.chunks(run.segment).map(|packet| (run.to, packet.to_vec())));
+    }
+    endpoint.outbox().clear();
+    packets
+}

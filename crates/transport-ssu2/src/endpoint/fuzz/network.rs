@@ -1,0 +1,227 @@
+//! Four routers with sessions, relays and peer tests, any of which may lie.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::Instant;
+
+use ramson_base::{Budget, earliest};
+use ramson_i2np::fuzz::example;
+use ramson_i2np::{Batch, Message};
+use ramson_structures::block;
+
+use super::*;
+use crate::header::Kind;
+use crate::payload::*;
+use crate::signed::{Code, Nonce, Request, Response, Test};
+use crate::token::Token;
+use crate::{Event, Introducer, RelayTag, Remote};
+
+pub(super) const PART: Part = Part { name: "SSU2 sessions", run, seeds };
+
+const CONNECT: u8 = 1;
+const SEND: u8 = 2;
+const SEND_BLOCKS: u8 = 3;
+const SEND_SIGNED: u8 = 4;
+const SEND_WITHOUT_SESSION: u8 = 5;
+const TEST: u8 = 6;
+const INTRODUCE: u8 = 7;
+const SKIP_NUMBERS: u8 = 8;
+const MOVE: u8 = 9;
+const CLOSE: u8 = 10;
+const SET: u8 = 11;
+const ACTIONS: u8 = 12;
+
+#[derive(Clone)]
+struct Datagram {
+    from: SocketAddr,
+    to: SocketAddr,
+    bytes: Vec<u8>,
+}
+
+struct Network {
+    ends: [Endpoint; ROUTERS],
+    sockets: [SocketAddr; ROUTERS],
+    /// The latest that an introducer gave.
+    tag: RelayTag,
+    forged: Vec<Datagram>,
+    succeeded: bool,
+}
+
+fn run(input: Input<'_>) -> Option<()> {
+    let (ends, sockets) = (std::array::from_fn(endpoint), std::array::from_fn(socket));
+    let tag = RelayTag::random(&mut rng());
+    let mut network = Network { ends, sockets, tag, forged: Vec::new(), succeeded: false };
+    play(&mut network, input);
+    for end in &network.ends {
+        let memory = end.local.sending.remaining() + end.local.receiving.remaining();
+        assert_eq!((end.sessions.iter().count(), memory, end.deadline()), (0, MEMORY, None));
+    }
+    network.succeeded.then_some(())
+}
+
+impl World for Network {
+    type Message = Datagram;
+
+    fn act(&mut self, mut step: Input<'_>, now: Now) -> Option<()> {
+        let action = step.byte() % ACTIONS;
+        let [us, them] = step.array::<2>().map(|index| usize::from(index) % ROUTERS);
+        let (end, (keys, info)) = (&mut self.ends[us], &PEERS[them]);
+        let session = end.session_with(info.hash());
+        match action {
+            CONNECT => _ = end.connect(info.clone(), Remote::all(info).next()?, now),
+            SEND => {
+                let body = vec![7; usize::from(u16::from_be_bytes(step.array()))];
+                let message = Message { body, ..example() };
+                let batch =
+                    Batch::from_iter(vec![message.view(); usize::from(step.byte() % 4) + 1]);
+                end.send(session.filter(|id| end.is_drained(*id))?, batch, Budget::new(0).share());
+            }
+            SEND_BLOCKS | SEND_SIGNED => {
+                let mut blocks = blocks(action == SEND_SIGNED, step, self.tag, now);
+                let session = &mut end.sessions.touch(session?)?.session;
+                blocks.truncate(session.sure_room());
+                session.send_blocks(blocks);
+            }
+            SEND_WITHOUT_SESSION => {
+                let kind = step.pick(&[Kind::PEER_TEST, Kind::HOLE_PUNCH, Kind::TOKEN_REQUEST]);
+                let ids = Nonce::random(&mut nonces(&mut step)).ids();
+                let greeting = Greeting { seen_as: Some(place(&mut step)), ..Greeting::at(now) };
+                let mut payload = greeting.to_vec_within(0, &mut end.local.rng);
+                payload.extend(blocks(step.byte() > 0, step, self.tag, now));
+                let header = end.local.header(kind, None, ids, Token::NONE);
+                let bytes = header.seal(&keys.intro_key, &payload);
+                self.forged.push(Datagram { from: self.sockets[us], to: socket(them), bytes });
+            }
+            TEST => {
+                end.local.rng = nonces(&mut step);
+                end.test(session?, place(&mut step), now).ok()?;
+            }
+            INTRODUCE => {
+                let (charlie, expires) = (&PEERS[FIREWALLED].1, now.wall);
+                let through = Introducer { router: info.hash(), tag: self.tag, expires };
+                end.local.rng = nonces(&mut step);
+                end.introduce(charlie.clone(), Remote::all(charlie).next()?, through, now).ok()?;
+            }
+            SKIP_NUMBERS => {
+                let number = &mut end.sessions.touch(session?)?.session.next_number;
+                *number = number
+                    .checked_add(1 << (step.byte() % 32))
+                    .filter(|next| *next < u32::MAX - 999)?;
+            }
+            MOVE => self.sockets[us] = ([10, 0, us as u8, step.byte()], 5000 + them as u16).into(),
+            CLOSE => end.close(session?, Reason(step.byte()), now),
+            SET => {
+                end.set_full(step.byte() > 0);
+                end.keep_alive(session?, step.byte() > 0);
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn poll(&mut self, now: Now) -> Vec<Datagram> {
+        let mut datagrams = std::mem::take(&mut self.forged);
+        for (end, from) in self.ends.iter_mut().zip(self.sockets) {
+            end.poll(now);
+            while let Some(event) = end.next_event() {
+                match event {
+                    Event::Established(up) => self.tag = up.tag.unwrap_or(self.tag),
+                    Event::Messages(..) | Event::Tested { finding: Some(_), .. } => {
+                        self.succeeded = true;
+                    }
+                    Event::Wanted(hash) => {
+                        if let Some((_, info)) = PEERS.iter().find(|(_, info)| info.hash() == hash)
+                        {
+                            end.supply(info.clone(), now);
+                        }
+                    }
+                    _ => {}
+                }
+            }
+            datagrams.extend(sent(end).into_iter().map(|(to, bytes)| Datagram { from, to, bytes }));
+        }
+        datagrams
+    }
+
+    fn deliver(&mut self, Datagram { from, to, mut bytes }: Datagram, now: Now) {
+        if let IpAddr::V4(ip) = to.ip()
+            && let Some(end) = self.ends.get_mut(usize::from(ip.octets()[2]))
+        {
+            end.receive(&mut bytes, from, now);
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        earliest(self.ends.iter().map(Endpoint::deadline))
+    }
+}
+
+/// A test or an introduction draws its nonce first, so from these few a forger can match it.
+fn nonces(step: &mut Input<'_>) -> Rng {
+    Rng::insecure((step.byte() % 4).into())
+}
+
+fn place(step: &mut Input<'_>) -> SocketAddr {
+    let odd = [([10, 0, 0, 1], 53).into(), (Ipv6Addr::LOCALHOST, 5000).into()];
+    step.pick(&[socket(0), socket(1), socket(2), socket(3), odd[0], odd[1]])
+}
+
+/// Any blocks, perhaps after one for a relay or a peer test that any router has signed.
+fn blocks(with_signed: bool, mut step: Input<'_>, tag: RelayTag, now: Now) -> Vec<u8> {
+    if !with_signed {
+        return step.blocks();
+    }
+    let kind = step.pick(&[PEER_TEST, RELAY_REQUEST, RELAY_INTRO, RELAY_RESPONSE]);
+    let [number, code] = step.array();
+    let (nonce, place) = (Nonce::random(&mut nonces(&mut step)), place(&mut step));
+    let [signer, first, second] = step.array::<3>().map(|index| router(index.into()));
+    let (hashes, code) = ([first.hash(), second.hash()], Code(code));
+    let request = || Request::sign(nonce, tag, place, signer, &hashes, now);
+    let content = match kind {
+        PEER_TEST => {
+            let covered = if matches!(number, 3 | 4) { &hashes[..] } else { &hashes[..1] };
+            let third = matches!(number, 2 | 4).then(|| signer.hash());
+            Test::content(number, code, third, &Test::sign(nonce, place, signer, covered, now))
+        }
+        RELAY_REQUEST => cat![[0], request()],
+        RELAY_INTRO => cat![[0], signer.hash().0, request()],
+        _ => {
+            let answer = (code == Code::ACCEPT).then_some((place, Token(number.into())));
+            Response::content(nonce, answer.ok_or(code), signer, hashes[0], now)
+        }
+    };
+    let (mut out, [excess, rest]) = (Vec::new(), step.fields());
+    block::put(&mut out, kind, |out| out.extend(cat![content, excess.0]));
+    cat![out, rest.blocks()]
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let mut message = Vec::new();
+    example().write_short(&mut message);
+    let every_block = [
+        cat![[MESSAGE], message],
+        cat![[FIRST_FRAGMENT], message],
+        cat![[NEXT_FRAGMENT, 3], message[1..]],
+        vec![ACK, 0, 0, 0, 1, 1, 0, 1],
+        vec![ADDRESS, 20, 0, 10, 0, 0, 1],
+        vec![RELAY_TAG_REQUEST],
+        cat![[NEW_TOKEN], [0x70; 12]],
+        cat![[PATH_CHALLENGE], [1; 8]],
+        cat![[PATH_RESPONSE], [1; 8]],
+        vec![CONGESTION, 1],
+        cat![[ROUTER_INFO, 0, 1], PEERS[2].1.as_bytes()],
+    ];
+    let every_block = cat![[0, SEND_BLOCKS, 2, 1], every_block.join(&FIELD[..])];
+    let [first, third, fourth] = [0, 2, 3].map(|end| script(&[&[0, CONNECT, end, 1]]));
+    let (pause, send) = (script(&[&[4], &[4]]), script(&[&[0, SEND, 2, 1, 40, 0, 1]]));
+    let signed = |ends: [u8; 2], fields: [u8; 8]| script(&[&cat![[0, SEND_SIGNED], ends, fields]]);
+    let knock = script(&[&[0, SEND_WITHOUT_SESSION, 2, 0, 0, 0, 0, 1, 0, 5, 0, 0, 0, 2, 1, 0]]);
+    vec![
+        cat![third, script(&[&every_block, &[5, CLOSE, 1, 2, 0]])],
+        cat![third, send, pause, script(&[&[0, MOVE, 2, 1, 9], &[0, SKIP_NUMBERS, 2, 1, 9]]), send],
+        cat![third, first, script(&[&[0, TEST, 0, 1, 0, 0]]), pause, knock, pause],
+        cat![fourth, third, script(&[&[0, INTRODUCE, 2, 1, 0], &[4, SEND, 2, 3, 0, 9, 0]])],
+        cat![third, first, signed([0, 1], [0, 1, 0, 0, 0, 0, 1, 0]), pause, send],
+        cat![fourth, third, signed([2, 1], [1, 0, 0, 0, 2, 2, 1, 3]), pause, send],
+        cat![fourth, third, signed([1, 3], [2, 0, 0, 0, 2, 2, 1, 3]), pause, send],
+    ]
+}

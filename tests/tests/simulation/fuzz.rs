@@ -1,0 +1,38 @@
+//! Keeps the fuzz targets working, without libFuzzer.
+
+use ramson::fuzz::TARGETS;
+use ramson_base::Rng;
+use rand::RngExt;
+
+const MUTATIONS: usize = 20;
+
+#[test]
+fn each_seed_gets_all_the_way_through_its_target() {
+    let mut stuck = Vec::new();
+    for target in TARGETS {
+        let seeds = target.seeds();
+        assert!(!seeds.is_empty(), "{}", target.name);
+        stuck.extend(seeds.into_iter().filter(|(_, seed)| !target.run(seed)).map(|(name, _)| name));
+    }
+    assert!(stuck.is_empty(), "{stuck:?}");
+}
+
+#[test]
+fn no_damaged_seed_finds_a_fault() {
+    let rng = &mut Rng::insecure(1);
+    for target in TARGETS {
+        let mut refused = 0;
+        for (_, seed) in target.seeds() {
+            for _ in 0..MUTATIONS {
+                let (mut input, at) = (seed.clone(), rng.random_range(0..seed.len()));
+                match rng.random_range(0..4) {
+                    0 => input.truncate(at),
+                    1 => input.insert(at, rng.random()),
+                    _ => input[at] = rng.random(),
+                }
+                refused += usize::from(!target.run(&input));
+            }
+        }
+        assert!(refused > 0, "{} takes anything", target.name);
+    }
+}
