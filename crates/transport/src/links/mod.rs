@@ -1,25 +1,29 @@
 //! Who is connected, and what waits for whom.
 
+mod link;
 mod listing;
 mod queue;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::task::{Poll, Waker};
+use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
+pub use link::{Link, Outgoing};
 pub use listing::Listed;
 use parking_lot::Mutex;
 use queue::{Queue, Room};
-use ramson_base::{Budget, Now, Rate, Share};
-use ramson_i2np::{Batch, MessageRef, Sink};
+use ramson_base::{Budget, Now, Rate};
+use ramson_i2np::{MessageRef, Sink};
 use ramson_structures::RouterHash;
 use ramson_structures::address::Style;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::bandwidth::{Bandwidth, Ticket, Turn};
+use crate::bandwidth::{Bandwidth, Ticket};
 
 /// What may wait for one connected peer, at each priority.
 const QUEUE_CAP: usize = 2 << 20;
@@ -298,229 +302,5 @@ impl Peer {
 
     fn rank(&self, serial: u64) -> Option<usize> {
         self.links.iter().position(|link| link.serial == serial)
-    }
-}
-
-/// One connection's place among the [`Links`], given up on drop.
-pub struct Link {
-    links: Arc<Links>,
-    peer: RouterHash,
-    serial: u64,
-    ticket: Ticket,
-}
-
-/// What a link is to do next.
-pub enum Outgoing {
-    /// Send these. The share counts them against the budget until it is dropped.
-    Messages(Batch, Share, Turn),
-    /// Close, because newer links lead to the same peer.
-    Replaced,
-    /// Close, because the router is stopping.
-    Shutdown,
-}
-
-impl Link {
-    pub fn peer(&self) -> RouterHash {
-        self.peer
-    }
-
-    /// Waits for work. Cancelling the wait loses nothing.
-    pub async fn next(&mut self) -> Outgoing {
-        std::future::poll_fn(|context| self.poll_next(context.waker())).await
-    }
-
-    /// Whether another link does the sending.
-    pub fn is_spare(&self) -> bool {
-        self.links.peers.get(&self.peer).is_none_or(|peer| peer.rank(self.serial) != Some(0))
-    }
-
-    pub(crate) fn bandwidth(&self) -> &Bandwidth {
-        &self.links.bandwidth
-    }
-
-    /// From now on, `waker` is woken whenever there may be something new to do.
-    pub(crate) fn poll_next(&mut self, waker: &Waker) -> Poll<Outgoing> {
-        let Some((rank, mut peer)) = self
-            .links
-            .peers
-            .get_mut(&self.peer)
-            .and_then(|peer| Some((peer.rank(self.serial)?, peer)))
-        else {
-            return Poll::Ready(Outgoing::Replaced);
-        };
-        peer.links[rank].waker.clone_from(waker);
-        let (throttle, mut taken) = (&self.links.bandwidth.outbound, None::<(Batch, Share, Turn)>);
-        let priorities = [Priority::Own, Priority::Service, Priority::Transit];
-        for (queue, priority) in peer.queues.iter_mut().zip(priorities).filter(|_| rank == 0) {
-            let Some(len) = queue.next_len() else { continue };
-            match &mut taken {
-                // They share frames, so that sizes on the wire do not tell ours from others'.
-                Some((batch, share, turn)) => {
-                    let fits = batch.len() + len <= PIECE.min(turn.allowance());
-                    if !(fits && share.cover(batch.len() + len)) {
-                        break;
-                    }
-                    batch.extend(queue.pop().iter().flat_map(|(more, _)| more.iter()));
-                }
-                None => {
-                    let turn = match self.peer == self.links.us {
-                        true => Poll::Ready(Turn::default()),
-                        false => throttle.poll_turn(&mut self.ticket, priority, waker),
-                    };
-                    let Poll::Ready(turn) = turn else { continue };
-                    taken = queue.pop().map(|(batch, share)| (batch, share, turn));
-                }
-            }
-            if priority == Priority::Transit && self.peer != self.links.us {
-                throttle.count_transit(len);
-            }
-        }
-        match taken {
-            Some((batch, share, turn)) => Poll::Ready(Outgoing::Messages(batch, share, turn)),
-            None if self.links.is_closing() => Poll::Ready(Outgoing::Shutdown),
-            None => Poll::Pending,
-        }
-    }
-}
-
-impl Drop for Link {
-    fn drop(&mut self) {
-        self.links.peers.remove_if_mut(&self.peer, |hash, peer| {
-            peer.links.retain(|link| link.serial != self.serial);
-            peer.wake_all();
-            if peer.links.is_empty() && !peer.dialling && !peer.queues.iter().all(Queue::is_empty) {
-                let is_own = !peer.queues[Priority::Own as usize].is_empty();
-                self.links.request_dial(*hash, peer, is_own);
-            }
-            peer.links.is_empty() && !peer.dialling
-        });
-        self.links.count.fetch_sub(1, SeqCst);
-        self.links.detached.notify_one();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use ramson_i2np::{Header, Kind, Message, MessageId};
-
-    use super::*;
-
-    const MEMORY: usize = 64 << 20;
-    const LOW: RouterHash = RouterHash([1; 32]);
-    const HIGH: RouterHash = RouterHash([2; 32]);
-
-    fn send(links: &Links, to: RouterHash) {
-        let header = Header::new(Kind::DATA, MessageId(1), Now::for_tests());
-        links.send(to, Message { header, body: &[0; 1012] });
-    }
-
-    fn waiting(link: &mut Link) -> Vec<u32> {
-        let next = || match link.poll_next(Waker::noop()) {
-            Poll::Ready(Outgoing::Messages(batch, ..)) => {
-                Some(Vec::from_iter(batch.iter().map(|message| message.header.id.0)))
-            }
-            _ => None,
-        };
-        std::iter::from_fn(next).flatten().collect()
-    }
-
-    #[test]
-    fn others_cannot_take_every_dial() {
-        let ((links, mut dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
-        for stranger in 0..1000_u16 {
-            let to = RouterHash(ramson_crypto::sha256(&[&stranger.to_be_bytes()]));
-            let header = Header::new(Kind::DATA, MessageId(1), now);
-            links.for_others(Priority::Transit, now).send(to, Message { header, body: &[] });
-        }
-        send(&links, HIGH);
-        let wanted = Vec::from_iter(std::iter::from_fn(|| dials.try_recv().ok()));
-        assert_eq!(wanted[OTHERS_DIALS..], [HIGH]);
-        wanted.into_iter().for_each(|peer| links.dial_ended(peer));
-        assert_eq!(links.others_dials.available_permits(), OTHERS_DIALS);
-    }
-
-    #[test]
-    fn our_own_messages_overtake_others() {
-        let ((links, _dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
-        let mut link = links.attach(HIGH, Direction::Dialled, now).unwrap();
-        for (priority, id) in [(Priority::Transit, 3), (Priority::Service, 2)] {
-            let header = Header::new(Kind::DATA, MessageId(id), now);
-            links.for_others(priority, now).send(HIGH, Message { header, body: &[] });
-        }
-        send(&links, HIGH);
-        assert_eq!(waiting(&mut link), [1, 2, 3]);
-    }
-
-    #[test]
-    fn a_peer_that_takes_nothing_does_not_keep_the_budget() {
-        let ((links, _dials), now) = (Links::new(LOW, 9, 1 << 20), Now::for_tests());
-        let _stalled = links.attach(HIGH, Direction::Accepted, now).unwrap();
-        let relay = |to: RouterHash, now: Now| {
-            let header = Header::new(Kind::DATA, MessageId(1), now);
-            links.for_others(Priority::Transit, now).send(to, Message { header, body: &[0; 1012] });
-        };
-        let budget = &links.budgets[Priority::Transit as usize];
-        (0..1000).for_each(|_| relay(HIGH, now));
-        assert!(budget.remaining() < PIECE);
-        relay(RouterHash([3; 32]), now + Duration::from_secs(2));
-        assert!(budget.remaining() > 512 << 10);
-    }
-
-    #[test]
-    fn crossed_dials_settle_on_one_link_in_either_order() {
-        let now = Now::for_tests();
-        for (us, peer, winner) in
-            [(LOW, HIGH, Direction::Dialled), (HIGH, LOW, Direction::Accepted)]
-        {
-            for order in [
-                [Direction::Dialled, Direction::Accepted],
-                [Direction::Accepted, Direction::Dialled],
-            ] {
-                let (links, _dials) = Links::new(us, 9, MEMORY);
-                let both = order.map(|direction| links.attach(peer, direction, now).unwrap());
-                assert_eq!(
-                    both.each_ref().map(Link::is_spare),
-                    order.map(|direction| direction != winner)
-                );
-            }
-        }
-    }
-
-    #[test]
-    fn the_queue_passes_to_the_spare_link_and_then_to_a_new_dial() {
-        let ((links, mut dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
-        let [mut oldest, mut spare, newest] =
-            [(); 3].map(|()| links.attach(HIGH, Direction::Accepted, now).unwrap());
-        assert!(matches!(oldest.poll_next(Waker::noop()), Poll::Ready(Outgoing::Replaced)));
-        send(&links, HIGH);
-        assert_eq!(waiting(&mut spare).len(), 0);
-        drop((oldest, newest));
-        assert_eq!(waiting(&mut spare).len(), 1);
-        send(&links, HIGH);
-        assert!(dials.try_recv().is_err());
-        drop(spare);
-        assert_eq!(dials.try_recv(), Ok(HIGH));
-    }
-
-    #[test]
-    fn queues_and_dials_are_capped_and_leave_nothing_behind() {
-        let (links, mut dials) = Links::new(LOW, 1, MEMORY);
-        (0..1000).for_each(|_| send(&links, HIGH));
-        let mut link = links.attach(HIGH, Direction::Dialled, Now::for_tests()).unwrap();
-        assert_eq!(waiting(&mut link).len(), DIALLING_QUEUE_CAP / 1024);
-        assert!(links.attach(HIGH, Direction::Dialled, Now::for_tests()).is_none());
-        drop(link);
-
-        for stranger in 0..1000_u16 {
-            send(&links, RouterHash(ramson_crypto::sha256(&[&stranger.to_be_bytes()])));
-        }
-        assert_eq!(links.peers.len(), WAITING_DIALS);
-        while let Ok(peer) = dials.try_recv() {
-            links.dial_ended(peer);
-        }
-        assert_eq!(
-            (links.peers.len(), links.budgets.iter().map(Budget::remaining).sum()),
-            (0, MEMORY)
-        );
     }
 }

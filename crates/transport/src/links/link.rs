@@ -1,0 +1,111 @@
+//! One connection's view of its peer's queues.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Poll, Waker};
+
+use ramson_base::Share;
+use ramson_i2np::Batch;
+use ramson_structures::RouterHash;
+
+use super::queue::Queue;
+use super::{Links, PIECE, Priority};
+use crate::bandwidth::{Bandwidth, Ticket, Turn};
+
+/// One connection's place among the [`Links`], given up on drop.
+pub struct Link {
+    pub(super) links: Arc<Links>,
+    pub(super) peer: RouterHash,
+    pub(super) serial: u64,
+    pub(super) ticket: Ticket,
+}
+
+/// What a link is to do next.
+pub enum Outgoing {
+    /// Send these. The share counts them against the budget until it is dropped.
+    Messages(Batch, Share, Turn),
+    /// Close, because newer links lead to the same peer.
+    Replaced,
+    /// Close, because the router is stopping.
+    Shutdown,
+}
+
+impl Link {
+    pub fn peer(&self) -> RouterHash {
+        self.peer
+    }
+
+    /// Waits for work. Cancelling the wait loses nothing.
+    pub async fn next(&mut self) -> Outgoing {
+        std::future::poll_fn(|context| self.poll_next(context.waker())).await
+    }
+
+    /// Whether another link does the sending.
+    pub fn is_spare(&self) -> bool {
+        self.links.peers.get(&self.peer).is_none_or(|peer| peer.rank(self.serial) != Some(0))
+    }
+
+    pub(crate) fn bandwidth(&self) -> &Bandwidth {
+        &self.links.bandwidth
+    }
+
+    /// From now on, `waker` is woken whenever there may be something new to do.
+    pub(crate) fn poll_next(&mut self, waker: &Waker) -> Poll<Outgoing> {
+        let Some((rank, mut peer)) = self
+            .links
+            .peers
+            .get_mut(&self.peer)
+            .and_then(|peer| Some((peer.rank(self.serial)?, peer)))
+        else {
+            return Poll::Ready(Outgoing::Replaced);
+        };
+        peer.links[rank].waker.clone_from(waker);
+        let (throttle, mut taken) = (&self.links.bandwidth.outbound, None::<(Batch, Share, Turn)>);
+        let priorities = [Priority::Own, Priority::Service, Priority::Transit];
+        for (queue, priority) in peer.queues.iter_mut().zip(priorities).filter(|_| rank == 0) {
+            let Some(len) = queue.next_len() else { continue };
+            match &mut taken {
+                // They share frames, so that sizes on the wire do not tell ours from others'.
+                Some((batch, share, turn)) => {
+                    let fits = batch.len() + len <= PIECE.min(turn.allowance());
+                    if !(fits && share.cover(batch.len() + len)) {
+                        break;
+                    }
+                    batch.extend(queue.pop().iter().flat_map(|(more, _)| more.iter()));
+                }
+                None => {
+                    let turn = match self.peer == self.links.us {
+                        true => Poll::Ready(Turn::default()),
+                        false => throttle.poll_turn(&mut self.ticket, priority, waker),
+                    };
+                    let Poll::Ready(turn) = turn else { continue };
+                    taken = queue.pop().map(|(batch, share)| (batch, share, turn));
+                }
+            }
+            if priority == Priority::Transit && self.peer != self.links.us {
+                throttle.count_transit(len);
+            }
+        }
+        match taken {
+            Some((batch, share, turn)) => Poll::Ready(Outgoing::Messages(batch, share, turn)),
+            None if self.links.is_closing() => Poll::Ready(Outgoing::Shutdown),
+            None => Poll::Pending,
+        }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.links.peers.remove_if_mut(&self.peer, |hash, peer| {
+            peer.links.retain(|link| link.serial != self.serial);
+            peer.wake_all();
+            if peer.links.is_empty() && !peer.dialling && !peer.queues.iter().all(Queue::is_empty) {
+                let is_own = !peer.queues[Priority::Own as usize].is_empty();
+                self.links.request_dial(*hash, peer, is_own);
+            }
+            peer.links.is_empty() && !peer.dialling
+        });
+        self.links.count.fetch_sub(1, SeqCst);
+        self.links.detached.notify_one();
+    }
+}

@@ -1,0 +1,118 @@
+use std::task::Poll;
+
+use ramson_i2np::{Header, Kind, Message, MessageId};
+
+use super::*;
+
+const MEMORY: usize = 64 << 20;
+const LOW: RouterHash = RouterHash([1; 32]);
+const HIGH: RouterHash = RouterHash([2; 32]);
+
+fn send(links: &Links, to: RouterHash) {
+    let header = Header::new(Kind::DATA, MessageId(1), Now::for_tests());
+    links.send(to, Message { header, body: &[0; 1012] });
+}
+
+fn waiting(link: &mut Link) -> Vec<u32> {
+    let next = || match link.poll_next(Waker::noop()) {
+        Poll::Ready(Outgoing::Messages(batch, ..)) => {
+            Some(Vec::from_iter(batch.iter().map(|message| message.header.id.0)))
+        }
+        _ => None,
+    };
+    std::iter::from_fn(next).flatten().collect()
+}
+
+#[test]
+fn others_cannot_take_every_dial() {
+    let ((links, mut dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
+    for stranger in 0..1000_u16 {
+        let to = RouterHash(ramson_crypto::sha256(&[&stranger.to_be_bytes()]));
+        let header = Header::new(Kind::DATA, MessageId(1), now);
+        links.for_others(Priority::Transit, now).send(to, Message { header, body: &[] });
+    }
+    send(&links, HIGH);
+    let wanted = Vec::from_iter(std::iter::from_fn(|| dials.try_recv().ok()));
+    assert_eq!(wanted[OTHERS_DIALS..], [HIGH]);
+    wanted.into_iter().for_each(|peer| links.dial_ended(peer));
+    assert_eq!(links.others_dials.available_permits(), OTHERS_DIALS);
+}
+
+#[test]
+fn our_own_messages_overtake_others() {
+    let ((links, _dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
+    let mut link = links.attach(HIGH, Direction::Dialled, now).unwrap();
+    for (priority, id) in [(Priority::Transit, 3), (Priority::Service, 2)] {
+        let header = Header::new(Kind::DATA, MessageId(id), now);
+        links.for_others(priority, now).send(HIGH, Message { header, body: &[] });
+    }
+    send(&links, HIGH);
+    assert_eq!(waiting(&mut link), [1, 2, 3]);
+}
+
+#[test]
+fn a_peer_that_takes_nothing_does_not_keep_the_budget() {
+    let ((links, _dials), now) = (Links::new(LOW, 9, 1 << 20), Now::for_tests());
+    let _stalled = links.attach(HIGH, Direction::Accepted, now).unwrap();
+    let relay = |to: RouterHash, now: Now| {
+        let header = Header::new(Kind::DATA, MessageId(1), now);
+        links.for_others(Priority::Transit, now).send(to, Message { header, body: &[0; 1012] });
+    };
+    let budget = &links.budgets[Priority::Transit as usize];
+    (0..1000).for_each(|_| relay(HIGH, now));
+    assert!(budget.remaining() < PIECE);
+    relay(RouterHash([3; 32]), now + Duration::from_secs(2));
+    assert!(budget.remaining() > 512 << 10);
+}
+
+#[test]
+fn crossed_dials_settle_on_one_link_in_either_order() {
+    let now = Now::for_tests();
+    for (us, peer, winner) in [(LOW, HIGH, Direction::Dialled), (HIGH, LOW, Direction::Accepted)] {
+        for order in
+            [[Direction::Dialled, Direction::Accepted], [Direction::Accepted, Direction::Dialled]]
+        {
+            let (links, _dials) = Links::new(us, 9, MEMORY);
+            let both = order.map(|direction| links.attach(peer, direction, now).unwrap());
+            assert_eq!(
+                both.each_ref().map(Link::is_spare),
+                order.map(|direction| direction != winner)
+            );
+        }
+    }
+}
+
+#[test]
+fn the_queue_passes_to_the_spare_link_and_then_to_a_new_dial() {
+    let ((links, mut dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
+    let [mut oldest, mut spare, newest] =
+        [(); 3].map(|()| links.attach(HIGH, Direction::Accepted, now).unwrap());
+    assert!(matches!(oldest.poll_next(Waker::noop()), Poll::Ready(Outgoing::Replaced)));
+    send(&links, HIGH);
+    assert_eq!(waiting(&mut spare).len(), 0);
+    drop((oldest, newest));
+    assert_eq!(waiting(&mut spare).len(), 1);
+    send(&links, HIGH);
+    assert!(dials.try_recv().is_err());
+    drop(spare);
+    assert_eq!(dials.try_recv(), Ok(HIGH));
+}
+
+#[test]
+fn queues_and_dials_are_capped_and_leave_nothing_behind() {
+    let (links, mut dials) = Links::new(LOW, 1, MEMORY);
+    (0..1000).for_each(|_| send(&links, HIGH));
+    let mut link = links.attach(HIGH, Direction::Dialled, Now::for_tests()).unwrap();
+    assert_eq!(waiting(&mut link).len(), DIALLING_QUEUE_CAP / 1024);
+    assert!(links.attach(HIGH, Direction::Dialled, Now::for_tests()).is_none());
+    drop(link);
+
+    for stranger in 0..1000_u16 {
+        send(&links, RouterHash(ramson_crypto::sha256(&[&stranger.to_be_bytes()])));
+    }
+    assert_eq!(links.peers.len(), WAITING_DIALS);
+    while let Ok(peer) = dials.try_recv() {
+        links.dial_ended(peer);
+    }
+    assert_eq!((links.peers.len(), links.budgets.iter().map(Budget::remaining).sum()), (0, MEMORY));
+}
