@@ -8,21 +8,21 @@ use std::time::Duration;
 
 use ramson_base::{Clock, Now, earliest};
 use ramson_i2np::Batch;
-use ramson_structures::address::Paths;
 use ramson_structures::address::Style;
 use ramson_structures::{RouterHash, RouterInfo};
-use ramson_transport_ssu2::{Endpoint, Error, Established, Event, Kem, Reason, Remote, SessionId};
-use tokio::sync::{mpsc, oneshot, watch};
+use ramson_transport_ssu2::{Endpoint, Error, Established, Event, Kem, Reason, SessionId};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
+use super::dials::Dials;
 use super::inlet::Inlet;
 use super::ready::Ready;
 use super::socket::on_the_wire;
 use super::{FIND_TIMEOUT, Request, Socket};
 use crate::gate::{self, Gate, Pass};
-use crate::reachability::{Exposure, Peers, Reachability};
+use crate::reachability::{Exposure, Reachability};
 use crate::{Direction, Inbox, Link, Links, Outgoing, Turn, Upstream};
 
 /// Time for a RouterInfo that came as a message to reach the database, before we look there.
@@ -35,7 +35,7 @@ const RATIONING: Duration = Duration::from_secs(2);
 const GATHERED: usize = 64 << 10;
 
 pub(super) struct Driver {
-    sessions: Sessions,
+    dials: Dials,
     reachability: Reachability,
     exposed: watch::Sender<Exposure>,
     carried: HashMap<SessionId, Carried>,
@@ -60,18 +60,6 @@ struct Carried {
     _pass: Option<Pass>,
 }
 
-/// The endpoint, and the dials under way on it.
-struct Sessions {
-    endpoint: Endpoint,
-    dials: HashMap<SessionId, Dial>,
-    upstream: Arc<dyn Upstream>,
-}
-
-struct Dial {
-    peer: RouterHash,
-    waiting: Vec<oneshot::Sender<Result<(), Error>>>,
-}
-
 impl Driver {
     pub(super) fn new(
         endpoint: Endpoint,
@@ -88,7 +76,7 @@ impl Driver {
             arrived_len: 0,
             inlet: Inlet::new(links.bandwidth.inbound.clone()),
             turns: Vec::new(),
-            sessions: Sessions { endpoint, dials: HashMap::new(), upstream },
+            dials: Dials::new(endpoint, upstream),
             reachability,
             exposed,
             carried: HashMap::new(),
@@ -106,7 +94,7 @@ impl Driver {
         mut us: watch::Receiver<RouterInfo>,
         mut mapping: watch::Receiver<Option<SocketAddr>>,
     ) {
-        self.sessions.endpoint.set_external(self.reachability.exposure().external());
+        self.dials.endpoint.set_external(self.reachability.exposure().external());
         let mut timer = std::pin::pin!(sleep(Duration::ZERO));
         let (waker, mut busy_since, mut rationed_until) = (self.ready.general_waker(), None, None);
         loop {
@@ -118,15 +106,15 @@ impl Driver {
                 () = readable => {}
                 () = self.ready.wait() => {}
                 () = &mut timer => timer.set(sleep(Duration::from_secs(3600))),
-                Some(request) = requests.recv() => self.sessions.request(request, self.clock.now()),
+                Some(request) = requests.recv() => self.dials.request(request, self.clock.now()),
                 Some(Ok(found)) = self.lookups.join_next() => {
-                    found.into_iter().for_each(|info| self.sessions.endpoint.supply(info, self.clock.now()));
+                    found.into_iter().for_each(|info| self.dials.endpoint.supply(info, self.clock.now()));
                 }
-                Ok(()) = us.changed() => self.sessions.endpoint.set_router_info(us.borrow().clone()),
+                Ok(()) = us.changed() => self.dials.endpoint.set_router_info(us.borrow().clone()),
                 Ok(()) = mapping.changed() => self.reachability.mapped(*mapping.borrow(), self.clock.now()),
             }
 
-            let (now, endpoint, mut busy) = (self.clock.now(), &mut self.sessions.endpoint, false);
+            let (now, endpoint, mut busy) = (self.clock.now(), &mut self.dials.endpoint, false);
             endpoint.set_full(!self.links.has_room_for_callers());
             if busy_since.is_some_and(|since| now.since(since) > BEHIND) {
                 rationed_until = Some(now.after(RATIONING));
@@ -142,14 +130,13 @@ impl Driver {
             busy_since = busy.then(|| busy_since.unwrap_or(now.instant));
             self.inlet.release(&waker, |datagram, from| endpoint.receive(datagram, from, now));
             if self.reachability.deadline().is_some_and(|at| now.has_reached(at)) {
-                self.reachability.poll(&mut self.sessions, now);
+                self.reachability.poll(&mut self.dials, now);
                 self.expose();
             }
             self.settle(&sockets, now);
 
             // A timer that is early costs one idle turn, which is cheaper than moving it always.
-            let deadline =
-                earliest([self.sessions.endpoint.deadline(), self.reachability.deadline()]);
+            let deadline = earliest([self.dials.endpoint.deadline(), self.reachability.deadline()]);
             if let Some(deadline) = deadline.filter(|at| *at < timer.deadline().into_std()) {
                 timer.as_mut().reset(deadline.into());
             }
@@ -164,8 +151,8 @@ impl Driver {
         let mut again = true;
         while std::mem::take(&mut again) {
             self.ready.take().for_each(|session| self.feed(session, now));
-            self.sessions.endpoint.poll(now);
-            let outbox = self.sessions.endpoint.outbox();
+            self.dials.endpoint.poll(now);
+            let outbox = self.dials.endpoint.outbox();
             for run in outbox.runs() {
                 let same_version =
                     |socket: &&Socket| socket.local_addr().is_ipv4() == run.to.is_ipv4();
@@ -174,7 +161,7 @@ impl Driver {
             }
             outbox.clear();
             self.turns.clear();
-            while let Some(event) = self.sessions.endpoint.next_event() {
+            while let Some(event) = self.dials.endpoint.next_event() {
                 self.handle(event, now);
                 again = true;
             }
@@ -196,7 +183,7 @@ impl Driver {
             .collect();
         for address in own
             .into_iter()
-            .filter_map(|index| self.sessions.endpoint.address_of(self.arrived[index].0))
+            .filter_map(|index| self.dials.endpoint.address_of(self.arrived[index].0))
         {
             self.inlet.favour(address, now);
         }
@@ -205,7 +192,7 @@ impl Driver {
     }
 
     fn handle(&mut self, event: Event, now: Now) {
-        let upstream = &self.sessions.upstream;
+        let upstream = &self.dials.upstream;
         match event {
             Event::Messages(session, batch) => {
                 if let Some(Carried { link, .. }) = self.carried.get(&session) {
@@ -221,7 +208,7 @@ impl Driver {
             Event::Ended(session, error) => {
                 debug!(%error, "an SSU2 session or dial ended");
                 self.carried.remove(&session);
-                self.sessions.finish_dial(session, Err(error));
+                self.dials.finish_dial(session, Err(error));
                 self.reachability.ended(session, now);
             }
             Event::SeenAs(session, address) => self.reachability.seen_as(session, address, now),
@@ -242,16 +229,16 @@ impl Driver {
     fn attach(&mut self, established: &Established, now: Now) {
         let (session, peer) = (established.session, established.peer.hash());
         if !established.dialled
-            && !self.sessions.upstream.admits(&established.peer, established.address.ip())
+            && !self.dials.upstream.admits(&established.peer, established.address.ip())
         {
-            return self.sessions.endpoint.close(session, Reason::NORMAL, now);
+            return self.dials.endpoint.close(session, Reason::NORMAL, now);
         }
         let pass = (!established.dialled).then(|| self.gate.admit(established.address.ip()));
         let direction = if established.dialled { Direction::Dialled } else { Direction::Accepted };
         let admitted = !matches!(pass, Some(None));
         let Some(link) = admitted.then(|| self.links.attach(peer, direction, now)).flatten() else {
-            self.sessions.finish_dial(session, Err(Error::Busy));
-            return self.sessions.endpoint.close(session, Reason::CONNECTION_LIMIT, now);
+            self.dials.finish_dial(session, Err(Error::Busy));
+            return self.dials.endpoint.close(session, Reason::CONNECTION_LIMIT, now);
         };
         debug!(?direction, kem = established.kem.map(Kem::name), "opened an SSU2 link");
         self.carried.insert(
@@ -262,15 +249,15 @@ impl Driver {
                 _pass: pass.flatten(),
             },
         );
-        self.sessions.finish_dial(session, Ok(()));
-        self.reachability.established(established, &mut self.sessions, now);
+        self.dials.finish_dial(session, Ok(()));
+        self.reachability.established(established, &mut self.dials, now);
         self.feed(session, now);
     }
 
     /// Moves a link's queue to its session, once that has room.
     fn feed(&mut self, session: SessionId, now: Now) {
         let (Some(Carried { link, waker, .. }), endpoint) =
-            (self.carried.get_mut(&session), &mut self.sessions.endpoint)
+            (self.carried.get_mut(&session), &mut self.dials.endpoint)
         else {
             return;
         };
@@ -292,77 +279,8 @@ impl Driver {
     fn expose(&mut self) {
         let exposure = self.reachability.exposure();
         if !self.links.is_closing() && *self.exposed.borrow() != exposure {
-            self.sessions.endpoint.set_external(exposure.external());
+            self.dials.endpoint.set_external(exposure.external());
             self.exposed.send_replace(exposure);
         }
-    }
-}
-
-impl Sessions {
-    fn request(&mut self, Request { peer, remote, through, done }: Request, now: Now) {
-        if self.endpoint.session_with(peer.hash()).is_some() {
-            let _ = done.send(Ok(()));
-            return;
-        }
-        let hash = peer.hash();
-        let started = match (self.dial_of(hash), through) {
-            (Some(session), _) => Ok(session),
-            (None, Some(bob)) => self.endpoint.introduce(peer, remote, bob, now),
-            (None, None) => self.endpoint.connect(peer, remote, now),
-        };
-        match started {
-            Ok(session) => self.note_dial(session, hash).waiting.push(done),
-            Err(error) => drop(done.send(Err(error))),
-        }
-    }
-
-    fn dial_of(&self, peer: RouterHash) -> Option<SessionId> {
-        self.dials.iter().find_map(|(session, dial)| (dial.peer == peer).then_some(*session))
-    }
-
-    fn note_dial(&mut self, session: SessionId, peer: RouterHash) -> &mut Dial {
-        self.dials.entry(session).or_insert(Dial { peer, waiting: Vec::new() })
-    }
-
-    fn finish_dial(&mut self, session: SessionId, outcome: Result<(), Error>) {
-        for done in self.dials.remove(&session).into_iter().flat_map(|dial| dial.waiting) {
-            let _ = done.send(outcome);
-        }
-    }
-}
-
-impl Peers for Sessions {
-    fn meet(
-        &mut self,
-        version: Paths,
-        wanted: &dyn Fn(RouterHash, &Remote) -> bool,
-        now: Now,
-    ) -> Option<SessionId> {
-        let address = |info: &RouterInfo| {
-            Remote::all(info).find(|remote| {
-                let usable = |at: SocketAddr| {
-                    version == Paths::of_ip(at.ip()) && self.endpoint.may_reach(at)
-                };
-                remote.socket.is_some_and(usable) && wanted(info.hash(), remote)
-            })
-        };
-        let peer = self.upstream.sample(&|info| {
-            info.listens().intersects(Paths::SSU2 & version)
-                && info.hash() != self.endpoint.us()
-                && self.dial_of(info.hash()).is_none()
-                && address(info).is_some()
-        })?;
-        let (hash, remote) = (peer.hash(), address(&peer)?);
-        let session = self.endpoint.connect(peer, remote, now).ok()?;
-        self.note_dial(session, hash);
-        Some(session)
-    }
-
-    fn test(&mut self, bob: SessionId, claim: SocketAddr, now: Now) -> bool {
-        self.endpoint.test(bob, claim, now).is_ok()
-    }
-
-    fn keep(&mut self, session: SessionId, keep: bool) {
-        self.endpoint.keep_alive(session, keep);
     }
 }

@@ -1,5 +1,6 @@
 //! SSU2 on real sockets. One task carries all sessions, so no packet passes between tasks.
 
+mod dials;
 mod driver;
 mod inlet;
 mod ready;
