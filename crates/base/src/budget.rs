@@ -3,11 +3,17 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Memory that many holders draw on, for when their own caps would add up to too much.
 #[derive(Clone, Debug)]
-pub struct Budget(Arc<AtomicUsize>);
+pub struct Budget(Arc<Counts>);
+
+#[derive(Debug)]
+struct Counts {
+    total: usize,
+    left: AtomicUsize,
+}
 
 impl Budget {
     pub fn new(bytes: usize) -> Self {
-        Self(Arc::new(AtomicUsize::new(bytes)))
+        Self(Arc::new(Counts { total: bytes, left: bytes.into() }))
     }
 
     /// An empty share.
@@ -16,7 +22,7 @@ impl Budget {
     }
 
     pub fn remaining(&self) -> usize {
-        self.0.load(Relaxed)
+        self.0.left.load(Relaxed)
     }
 }
 
@@ -38,8 +44,12 @@ impl Share {
             return true;
         }
         let more = bytes.next_multiple_of(Self::STEP) - self.bytes;
-        let granted =
-            self.budget.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(more)).is_ok();
+        let granted = self
+            .budget
+            .0
+            .left
+            .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(more))
+            .is_ok();
         if granted {
             self.bytes += more;
         }
@@ -50,9 +60,14 @@ impl Share {
     pub fn trim(&mut self, bytes: usize) {
         let spare = self.bytes.saturating_sub(bytes.next_multiple_of(Self::STEP));
         if spare > 0 {
-            self.budget.0.fetch_add(spare, Relaxed);
+            self.budget.0.left.fetch_add(spare, Relaxed);
             self.bytes -= spare;
         }
+    }
+
+    /// Whether more than half of the budget is spent.
+    pub fn is_scarce(&self) -> bool {
+        self.budget.remaining() < self.budget.0.total / 2
     }
 
     /// Moves the whole share out, to travel with the memory that it covers.

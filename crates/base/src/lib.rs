@@ -16,7 +16,7 @@ pub use budget::{Budget, Share};
 pub use clock::{Clock, sleep_until};
 pub use expiring::Expiring;
 pub use net::accept;
-pub use rate::Rate;
+pub use rate::{Rate, Rates};
 pub use recent::Recent;
 pub use rng::Rng;
 pub use signal::Signal;

@@ -1,6 +1,7 @@
+use std::hash::Hash;
 use std::time::{Duration, Instant};
 
-use crate::Now;
+use crate::{Expiring, Now};
 
 /// A limit on how often something happens, with room for a burst.
 #[derive(Clone, Debug)]
@@ -32,6 +33,29 @@ impl Rate {
         if allowed {
             self.rested_at = Some(next);
         }
+        allowed
+    }
+}
+
+/// One [`Rate`] for each of many senders. When there are too many, the quietest is forgotten.
+pub struct Rates<K> {
+    fresh: Rate,
+    each: Expiring<K, Rate>,
+}
+
+impl<K: Hash + Eq> Rates<K> {
+    const MAX_SENDERS: usize = 8192;
+
+    pub fn new(rate: Rate) -> Self {
+        // After the time of a burst, a sender's allowance is whole again.
+        Self { each: Expiring::new(rate.burst, Self::MAX_SENDERS), fresh: rate }
+    }
+
+    #[must_use]
+    pub fn allow(&mut self, sender: K, now: Now) -> bool {
+        let mut rate = self.each.remove(&sender, now).unwrap_or_else(|| self.fresh.clone());
+        let allowed = rate.allow(now);
+        self.each.insert(sender, rate, now);
         allowed
     }
 }

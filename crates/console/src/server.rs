@@ -83,11 +83,7 @@ impl Site for Console {
         {
             let why = "This needs console.password. Any user name will do.\n";
             let mut response = respond(StatusCode::UNAUTHORIZED, TEXT, why);
-            headers::set(
-                response.headers_mut(),
-                WWW_AUTHENTICATE,
-                "Basic realm=\"ramson\", charset=\"UTF-8\"",
-            );
+            headers::set(response.headers_mut(), WWW_AUTHENTICATE, ramson_web::headers::CHALLENGE);
             return response;
         }
         match (request.method(), request.uri().path()) {
@@ -139,14 +135,14 @@ impl Console {
         let is_ours = guard::is_our_origin(request.headers(), &self.hosts);
         let form =
             ramson_web::read_body(request.into_body(), MAX_FORM_LEN).await.unwrap_or_default();
-        let token = pages::field(&form, "token").unwrap_or_default();
+        let token = ramson_web::field(&form, "token").unwrap_or_default();
         if !(is_ours && bool::from(token.as_bytes().ct_eq(self.token.as_bytes()))) {
             let why = "It did not come from a current page of this console. Open the overview and \
                        try again. If you reach the console under another name, add that to \
                        console.hosts in the config.";
             return notice(StatusCode::FORBIDDEN, "The command was refused", why);
         }
-        let word = pages::field(&form, "do").unwrap_or_default();
+        let word = ramson_web::field(&form, "do").unwrap_or_default();
         if word == "refresh-names" {
             self.desk.names.refresh();
             return redirect("/names");

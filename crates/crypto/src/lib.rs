@@ -1,4 +1,5 @@
-//! The cryptography that I2P's layers share, as thin typed wrappers around other crates.
+//! The cryptography that I2P's layers share. Noise, ElGamal, RedDSA and the AVX-512 AEAD are our
+//! own, and the rest wraps other crates.
 //!
 //! The `aws-lc` feature moves the AEAD and X25519 to `aws-lc-rs`, which is faster and needs C.
 //!
@@ -29,7 +30,7 @@ pub use hash::{Key, hkdf, sha256};
 pub enum Error {
     #[error("decryption failed")]
     Decrypt,
-    #[error("the public key is not a usable curve point")]
+    #[error("the key is not a usable value of its type")]
     WeakKey,
     #[error("the key has the wrong length for its type")]
     KeyLength,

@@ -54,7 +54,7 @@ pub struct Packed {
 }
 
 impl Packed {
-    /// What fits a tunnel's largest message, beside a handshake and a LeaseSet of 16 leases.
+    /// What fits a tunnel's largest message, beside a LeaseSet or any handshake but ML-KEM-1024's.
     pub const MAX_LEN: usize = 61_000;
 
     /// Reads the header alone.

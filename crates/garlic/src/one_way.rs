@@ -10,6 +10,9 @@ use ramson_structures::{Error as Format, Read, Reader};
 use crate::payload::{Payload, ReplayGuard};
 use crate::{Clove, CloveTo, Error};
 
+/// Admission counts a wrapping as one message, and a request needs only one clove.
+const MAX_REQUESTS: usize = 2;
+
 /// Wraps a message so that only the router with this key can read it. The sender is anonymous.
 pub fn seal_to_router(
     router: &PublicKey,
@@ -43,7 +46,7 @@ impl RouterGarlic {
         let payload = Payload::parse(Noise::open_as(&self.key, sealed)?.1)?;
         self.replays.admit(&ephemeral, &payload, now)?;
         let local = payload.cloves.into_iter().filter(|clove| clove.to == CloveTo::Local);
-        Ok(local.map(|clove| clove.message).collect())
+        Ok(local.take(MAX_REQUESTS).map(|clove| clove.message).collect())
     }
 }
 
@@ -107,6 +110,17 @@ mod tests {
         assert_eq!(open(now + Duration::from_secs(301)), Err(Error::Replay));
         assert_eq!(open(now), Ok(vec![message]));
         assert_eq!(open(now), Err(Error::Replay));
+    }
+
+    #[test]
+    fn one_wrapping_does_not_carry_many_requests() {
+        let (now, rng) = (Now::for_tests(), &mut Rng::insecure(1));
+        let (key, mut plain, mut sealed) = (PrivateKey::random(rng), Vec::new(), Vec::new());
+        let cloves = (0..64).map(|_| Clove::local(Message::new(&Data(b"x"), now, rng))).collect();
+        Payload { time: Some(now.wall), ..Payload::new(cloves).unwrap() }.write(&mut plain, rng);
+        Noise::seal_to(key.public(), &plain, &mut sealed, rng).unwrap();
+        let mut garlic = Message::new(&Garlic(&sealed), now, rng);
+        assert_eq!(RouterGarlic::new(key).open(&mut garlic.body, now).unwrap().len(), MAX_REQUESTS);
     }
 
     #[test]

@@ -69,20 +69,21 @@ impl NextKey {
     const REQUEST_REVERSE: u8 = 4;
 }
 
+/// 49 bytes is the most that a clove's headers take.
+fn most_len(cloves: &[Clove]) -> usize {
+    cloves.iter().map(|clove| 49 + clove.message.body.len()).sum()
+}
+
 impl Payload {
     pub(crate) fn new(cloves: Vec<Clove>) -> Result<Self, Format> {
-        // 49 bytes is the most that a clove's headers take.
-        if cloves.iter().map(|clove| 49 + clove.message.body.len()).sum::<usize>() > MAX_CLOVES_LEN
-        {
+        if most_len(&cloves) > MAX_CLOVES_LEN {
             return Err(Format::TooLarge("garlic message"));
         }
         Ok(Self { cloves, ..Self::default() })
     }
 
     pub(crate) fn write(&self, out: &mut Vec<u8>, rng: &mut Rng) {
-        out.reserve(
-            self.cloves.iter().map(|clove| 49 + clove.message.body.len()).sum::<usize>() + 64,
-        );
+        out.reserve(most_len(&self.cloves) + 64);
         if let Some(time) = self.time {
             block::put(out, block::DATE_TIME, |out| out.put_u32(time.rounded_secs()));
         }

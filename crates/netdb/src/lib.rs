@@ -18,7 +18,7 @@ pub use floodfill::Floodfill;
 pub use keyspace::RoutingKey;
 pub use lease_sets::LeaseSets;
 pub use lookup::{Event, Lookups, Wanted};
-pub use publish::{Publication, Publisher};
+pub use publish::Publisher;
 use ramson_base::Now;
 use ramson_i2np::{Message, ReplyTo};
 use ramson_structures::RouterInfo;

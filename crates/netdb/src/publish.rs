@@ -46,8 +46,9 @@ enum Step {
     Verified(Instant),
 }
 
+#[cfg(test)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Publication {
+pub(crate) enum Publication {
     Pending,
     Stored,
     Verified,
@@ -87,7 +88,8 @@ impl Publisher {
         std::mem::take(&mut self.superseded)
     }
 
-    pub fn state(&self) -> Publication {
+    #[cfg(test)]
+    pub(crate) fn state(&self) -> Publication {
         match self.step {
             Step::Store | Step::AwaitAck(..) | Step::Pause(_) => Publication::Pending,
             Step::AwaitFlood(_) | Step::Check => Publication::Stored,

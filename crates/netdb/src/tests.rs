@@ -12,6 +12,7 @@ use ramson_structures::{
     RouterHash, RouterKeys, TunnelId, Visibility,
 };
 
+use crate::publish::Publication;
 use crate::*;
 
 const NET: NetId = NetId(9);

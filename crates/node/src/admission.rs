@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ramson_base::{Expiring, Now, Rate};
+use ramson_base::{Now, Rate, Rates};
 use ramson_i2np::Message;
 use ramson_structures::RouterHash;
 use tokio::sync::mpsc;
@@ -13,27 +13,21 @@ use crate::QUEUE_LEN;
 /// Each is more than a busy router sends to one other.
 pub(crate) const BUILDS: Rate = Rate::new(Duration::from_millis(200), 20);
 pub(crate) const NETDB: Rate = Rate::new(Duration::from_millis(50), 100);
-const MAX_PEERS: usize = 8192;
-const MEMORY: Duration = Duration::from_secs(5);
 
 /// A task's queue. A peer within its rate may use all of it, and any other only the first half.
 /// So no work is turned away while the task keeps up, and a flood then crowds out only itself.
 pub(crate) struct Door {
     queue: mpsc::Sender<(RouterHash, Message)>,
-    rate: Rate,
-    peers: Mutex<Expiring<RouterHash, Rate>>,
+    peers: Mutex<Rates<RouterHash>>,
 }
 
 impl Door {
     pub(crate) fn new(queue: mpsc::Sender<(RouterHash, Message)>, rate: Rate) -> Self {
-        Self { queue, rate, peers: Expiring::new(MEMORY, MAX_PEERS).into() }
+        Self { queue, peers: Rates::new(rate).into() }
     }
 
     pub(crate) fn offer(&self, from: RouterHash, message: Message, now: Now) {
-        let mut peers = self.peers.lock();
-        let mut rate = peers.remove(&from, now).unwrap_or_else(|| self.rate.clone());
-        let is_modest = rate.allow(now);
-        peers.insert(from, rate, now);
+        let is_modest = self.peers.lock().allow(from, now);
         if is_modest || self.queue.capacity() > QUEUE_LEN / 2 {
             let _ = self.queue.try_send((from, message));
         }

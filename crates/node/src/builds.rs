@@ -74,6 +74,7 @@ impl Reviews {
         let bandwidth = terms.limit.map_or(0.0, |limit| rate / limit.for_transit().max(1) as f64);
         let tunnels = transit.count() as f64 / terms.transit_limit.max(1) as f64;
         panel.set_congestion(self.gauge.update(tunnels, bandwidth, now));
+        transit.expire_fragments(now);
         if tunnels >= 0.5 {
             transit.drop_unused(now);
         }

@@ -59,14 +59,20 @@ impl Signer {
                 () = time_changed.raised() => {}
                 () = tokio::time::sleep(self.rng.jitter(RENEWAL)) => {}
             }
-            // Peers keep the later of two, so two in one millisecond must still differ.
-            let (now, last) = (self.clock.now().wall, self.info.borrow().published());
-            match self.source.sign(if now == last { now + Duration::from_millis(1) } else { now }) {
+            let date = date_after(self.info.borrow().published(), self.clock.now().wall);
+            match self.source.sign(date) {
                 Ok(info) => drop(self.info.send_replace(info)),
                 Err(error) => error!(%error, "could not sign our RouterInfo"),
             }
         }
     }
+}
+
+/// Peers keep the later of two, so those of one millisecond must still rise. A clock that has
+/// stepped back is followed, since peers refuse dates in the future.
+fn date_after(last: Timestamp, now: Timestamp) -> Timestamp {
+    let is_crowded = now <= last && last < now + Duration::from_secs(1);
+    if is_crowded { last + Duration::from_millis(1) } else { now }
 }
 
 impl Source {
@@ -92,5 +98,17 @@ impl Source {
             published,
             self.options.clone(),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dates_rise_within_a_millisecond_and_follow_a_clock_that_steps_back() {
+        let now = Timestamp::from_secs(1000);
+        assert_eq!(date_after(date_after(now, now), now), now + Duration::from_millis(2));
+        assert_eq!(date_after(now + Duration::from_secs(3600), now), now);
     }
 }

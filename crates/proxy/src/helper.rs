@@ -40,8 +40,7 @@ pub(crate) fn split(path: &str) -> (String, Option<String>) {
 }
 
 fn field(form: &[u8], name: &str) -> String {
-    let found = form_urlencoded::parse(form).find(|(key, _)| key == name);
-    found.map(|(_, value)| value.into_owned()).unwrap_or_default()
+    ramson_web::field(form, name).unwrap_or_default()
 }
 
 impl Offer {

@@ -109,7 +109,7 @@ impl Handler for Browser {
                 headers::set(
                     response.headers_mut(),
                     PROXY_AUTHENTICATE,
-                    "Basic realm=\"ramson\", charset=\"UTF-8\"",
+                    ramson_web::headers::CHALLENGE,
                 );
                 return response;
             }

@@ -58,6 +58,44 @@ fn prepare_data(folder: &Path) {
 }
 
 #[test]
+fn what_a_kill_in_mid_save_leaves_does_not_stop_the_next_start() {
+    let folder = tempdir().unwrap();
+    let data = folder.path().join("data");
+    fs::write(folder.path().join("c.toml"), CONFIG).unwrap();
+    prepare_data(folder.path());
+    let [first, second] = [(); 2].map(|()| {
+        let mut router = ramson(folder.path(), "run --config c.toml").spawn().unwrap();
+        read_until(router.stderr.as_mut().unwrap(), "SAM listens");
+        let info = fs::read(data.join("router.info")).unwrap();
+        router.kill().and_then(|()| router.wait()).unwrap();
+        fs::create_dir_all(data.join("netDb/rA")).unwrap();
+        // After a power cut, a cache file may also be short under its own name.
+        for name in ["router.info", "profiles", "netDb/rA/routerInfo-A.dat"] {
+            for end in ["", ".new"] {
+                fs::write(data.join(format!("{name}{end}")), &info[..99]).unwrap();
+            }
+        }
+        info[..391].to_vec()
+    });
+    assert_eq!(first, second);
+}
+
+#[test]
+#[cfg(feature = "aws-lc")]
+fn a_silent_reseed_host_holds_up_no_port() {
+    let (folder, silent) =
+        (tempdir().unwrap(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let config = format!("{CONFIG}\nreseed.urls = ['https://{}/']", silent.local_addr().unwrap());
+    fs::write(folder.path().join("c.toml"), config).unwrap();
+    prepare_data(folder.path());
+    let mut router = ramson(folder.path(), "run --config c.toml").spawn().unwrap();
+    let _held = silent.accept().unwrap();
+    let log = read_until(router.stderr.as_mut().unwrap(), "SAM listens");
+    assert!(!log.contains("could not reseed"), "{log}");
+    stop(router, "TERM");
+}
+
+#[test]
 fn sighup_reloads_and_a_broken_file_changes_nothing() {
     let folder = tempdir().unwrap();
     let write = |name, text: &str| fs::write(folder.path().join(name), text).unwrap();

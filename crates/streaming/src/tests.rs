@@ -35,6 +35,8 @@ struct Pair {
     relay: Option<(Duration, Instant)>,
     /// How many packets each has sent.
     sent: [usize; 2],
+    /// The sender and number of one packet that is lost.
+    lost: Option<(usize, usize)>,
     /// Arrival time, receiver and packet.
     flying: Vec<(Instant, usize, Payload)>,
 }
@@ -53,6 +55,7 @@ impl Pair {
             loss,
             relay: None,
             sent: [0; 2],
+            lost: None,
             flying: Vec::new(),
         }
     }
@@ -76,6 +79,9 @@ impl Pair {
                     + usize::from(self.rng.random_bool(self.loss * 0.2));
                 let mut leaves = self.now.instant;
                 self.sent[from] += 1;
+                if self.lost == Some((from, self.sent[from])) {
+                    continue;
+                }
                 if let Some((each, free)) = self.relay.as_mut().filter(|_| from == ALICE) {
                     leaves = leaves.max(*free) + *each;
                     *free = leaves;
@@ -162,6 +168,23 @@ impl Pair {
         [ALICE, BOB].into_iter().for_each(|end| self.ends[end].abandon(ids[end], self.now));
         self.wait(100);
         assert!(self.ends.iter().all(Mux::is_empty));
+    }
+}
+
+#[test]
+fn the_loss_of_any_one_packet_from_the_syn_to_the_close_is_made_good() {
+    let exchange = |lost| {
+        let mut pair = Pair { lost, ..Pair::new(1, 0.0) };
+        let ids = pair.open();
+        for from in [ALICE, BOB] {
+            assert_eq!(pair.transfer(from, ids, b"hello"), b"hello", "{lost:?}");
+        }
+        let sent = pair.sent;
+        pair.assert_nothing_is_left(ids);
+        sent
+    };
+    for (from, sent) in exchange(None).into_iter().enumerate() {
+        (1..=sent + 1).for_each(|number| _ = exchange(Some((from, number))));
     }
 }
 

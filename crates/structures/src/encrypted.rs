@@ -16,10 +16,8 @@ use rand::seq::SliceRandom;
 use zeroize::Zeroizing;
 
 use crate::blinded::store_key;
+use crate::lease_set::{OFFLINE_KEYS, UNPUBLISHED};
 use crate::{BlindedAddress, Error, Hash, LeaseSet, OfflineSignature, Read, Reader, StoreType};
-
-const OFFLINE_KEYS: u16 = 1;
-const UNPUBLISHED: u16 = 2;
 
 /// The first byte of the middle layer.
 const EVERYBODY: u8 = 0;

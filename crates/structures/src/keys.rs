@@ -155,6 +155,19 @@ fn read_signing_key(reader: &mut Reader<'_>, public: &VerifyingKey) -> Result<Si
 mod tests {
     use super::*;
 
+    /// Throwaway keys of types 0, 1 and 7 from Java I2P 2.8.0's `PrivateKeyFile`, each after its address.
+    #[test]
+    fn java_i2ps_key_files_keep_their_addresses_and_their_bytes() {
+        for line in include_str!("../vectors/java-keys.txt").lines() {
+            let (address, text) = line.split_once(' ').unwrap();
+            let bytes = crate::encoding::from_base64(text).unwrap();
+            let keys = DestinationKeys::parse(&bytes).unwrap();
+            assert!(
+                keys.destination().hash().to_address() == address && *keys.to_bytes() == *bytes
+            );
+        }
+    }
+
     #[test]
     fn keys_read_back_whole_or_not_at_all() {
         let mut rng = Rng::insecure(1);

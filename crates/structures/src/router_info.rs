@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::BufMut;
 use ramson_base::Timestamp;
+use ramson_crypto::sign::SigType;
 use ramson_crypto::x25519::PublicKey;
 
 use crate::address::{Address, AddressBuf, Paths, Style};
@@ -72,7 +73,12 @@ impl RouterInfo {
         let net_id =
             options.get("netId").and_then(|id| id.parse().ok()).ok_or(Error::Invalid("netId"))?;
         let version = options.get("router.version").unwrap_or_default().parse()?;
-        identity.verifying_key()?.verify(signed, signature)?;
+        let key = identity.verifying_key()?;
+        // Routers with X25519 keys use no other, and a flood would choose the dearest to check.
+        if key.kind().code != SigType::ED25519.code {
+            return Err(Error::Unsupported("router signature type", key.kind().code));
+        }
+        key.verify(signed, signature)?;
 
         let mut ips: Vec<_> =
             addresses.iter().filter_map(Address::socket).map(|at| at.ip()).collect();
@@ -258,6 +264,36 @@ mod tests {
         bytes.extend(keys.signing().sign(&bytes));
         let info = RouterInfo::verify(&bytes).unwrap();
         assert_eq!((info.dials(), info.as_bytes()), (Paths::NTCP2, &bytes[..]));
+    }
+
+    /// The example with `new` written into its signed part, and signed again.
+    fn edited(at: usize, new: &[u8]) -> Result<RouterInfo, Error> {
+        let (keys, info) = example();
+        let mut bytes = info.layout().signed.to_vec();
+        bytes[at..].iter_mut().zip(new).for_each(|(old, new)| *old = *new);
+        bytes.extend(keys.signing().sign(&bytes));
+        RouterInfo::verify(&bytes).inspect(|read| assert_eq!(read.as_bytes(), bytes))
+    }
+
+    #[test]
+    fn an_unknown_option_is_kept_and_extreme_lengths_are_refused_or_read_whole() {
+        let (_, info) = example();
+        let caps = info.layout().signed.windows(4).rposition(|name| name == b"caps").unwrap();
+        assert!(edited(caps, b"capz").unwrap().options().get("capz").is_some());
+        for at in 0..info.layout().signed.len() {
+            for new in [&[0][..], &[0; 2], &[0xff], &[0xff; 2]] {
+                let _ = edited(at, new);
+            }
+        }
+    }
+
+    #[test]
+    fn only_ed25519_signs_for_a_router() {
+        // RedDSA has the same lengths, and this signature would hold under it.
+        assert_eq!(
+            edited(387, &[0, 11]).err(),
+            Some(Error::Unsupported("router signature type", 11))
+        );
     }
 
     proptest! {

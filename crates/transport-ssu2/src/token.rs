@@ -85,8 +85,9 @@ impl Tokens {
         self.held.remove(&to, now).filter(|(_, expires)| *expires > now.wall).map(|held| held.0)
     }
 
-    /// Forgets the tokens that we hold. They would tie a new address of ours to the old one.
-    pub(crate) fn forget_held(&mut self) {
+    /// Forgets the tokens held and given. They would tie a new address of ours to the old one.
+    pub(crate) fn forget(&mut self) {
+        self.given = Expiring::new(LIFETIME, CAP);
         self.held = Expiring::new(LIFETIME, CAP);
     }
 
@@ -118,5 +119,8 @@ mod tests {
             tokens.spend(token, here, now);
             assert!(!tokens.is_good(token, here, id, now + RETRY_PERIOD));
         }
+        let (token, _) = tokens.give(here, now, &mut rng);
+        tokens.forget();
+        assert!(!tokens.is_good(token, here, id, now));
     }
 }

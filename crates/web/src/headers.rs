@@ -62,6 +62,9 @@ fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String>
     values.flat_map(|value| value.split(',')).map(|token| token.trim().to_ascii_lowercase())
 }
 
+/// Asks for a [`login`].
+pub const CHALLENGE: &str = "Basic realm=\"ramson\", charset=\"UTF-8\"";
+
 /// The user name and the password of Basic authentication.
 pub fn login(headers: &HeaderMap, name: &HeaderName) -> Option<(String, Zeroizing<String>)> {
     let (_, encoded) = text(headers, name)?

@@ -36,6 +36,11 @@ pub async fn read_body(body: Incoming, limit: usize) -> Option<Bytes> {
     Some(whole.ok()?.ok()?.to_bytes())
 }
 
+/// Reads a query or a form.
+pub fn field(form: &[u8], name: &str) -> Option<String> {
+    form_urlencoded::parse(form).find(|(key, _)| key == name).map(|(_, value)| value.into())
+}
+
 /// Makes text safe in an HTML element, or in an attribute in double quotes.
 pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")

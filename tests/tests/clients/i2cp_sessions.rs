@@ -179,6 +179,18 @@ fn notices_pass_in_silence_and_an_unknown_message_does_not() {
 }
 
 #[test]
+fn a_greeting_cut_at_any_length_is_answered_or_refused() {
+    let (bridge, body) = (Bridge::start(""), [string("0.9.66"), mapping("a=b")].concat());
+    let mut bystander = Client::greet(bridge.i2cp, "0.9.66");
+    for len in 0..body.len() {
+        let mut client = Client::open(bridge.i2cp);
+        client.write(GET_DATE, &[&body[..len]]);
+        assert!([SET_DATE, DISCONNECT].contains(&client.read().unwrap().0), "at {len}");
+    }
+    bystander.ask(GET_BANDWIDTH_LIMITS, &[], BANDWIDTH_LIMITS);
+}
+
+#[test]
 fn each_message_cut_at_every_length_ends_only_its_connection() {
     let (bridge, identity) = (Bridge::start(""), Identity::new(1));
     let (mut bystander, id) = Client::start(bridge.i2cp, &Identity::new(2), "");
@@ -190,6 +202,7 @@ fn each_message_cut_at_every_length_ends_only_its_connection() {
         (RECONFIGURE_SESSION, [&id[..], &config].concat()),
         (DESTROY_SESSION, id.to_vec()),
         (CREATE_LEASE_SET_2, [&id[..], &identity.lease_set(&lease)].concat()),
+        (CREATE_LEASE_SET, [&id[..], &[0; 20 + 256], to].concat()),
         (SEND_MESSAGE_EXPIRES, [&message[..], &[0; 8]].concat()),
         (SEND_MESSAGE, message),
         (RECEIVE_BEGIN, vec![0; 6]),

@@ -70,3 +70,21 @@ fn saved_keys_come_back_at_once_but_never_run_twice() {
             && "x.i2p".parse::<Address>().is_err()
     );
 }
+
+#[test]
+fn the_largest_datagram_can_open_a_hybrid_session() {
+    let bridge = Bridge::start("");
+    let options = [("i2cp.leaseSetEncType", "7"), ("inbound.quantity", "8")];
+    let [client, server] = [1, 2].map(|index| {
+        let (router, keys) = (&bridge.network.routers()[index], Keys::generate().unwrap());
+        bridge.runtime.block_on(router.endpoint(&keys, &options)).unwrap()
+    });
+    bridge.await_published(&server.address().to_string());
+    bridge.runtime.block_on(async {
+        let [outbox, inbox] = [&client, &server].map(|end| end.datagrams(Datagram2, 5).unwrap());
+        let sent = content(60_000);
+        outbox.send_to(&sent, server.address(), 5).await.unwrap();
+        let arrived = tokio::time::timeout(ramson_tests::sam::PATIENCE, inbox.recv()).await;
+        assert!(arrived.unwrap().unwrap().data == sent);
+    });
+}

@@ -207,3 +207,30 @@ fn a_lookup_gives_the_options_of_a_lease_set_only_on_request() {
         ["OK", "LEASESET_NOT_FOUND"]
     );
 }
+
+#[test]
+fn without_a_host_datagrams_go_to_the_clients_own_address() {
+    let (bridge, client) = (Bridge::start(""), std::net::IpAddr::from([127, 0, 0, 2]));
+    let control = bridge.runtime.block_on(async {
+        let socket = tokio::net::TcpSocket::new_v4()?;
+        socket.bind((client, 0).into())?;
+        socket.connect(bridge.sam).await?.into_std()
+    });
+    let (mut bob, udp) =
+        (Socket(control.unwrap()), std::net::UdpSocket::bind((client, 0)).unwrap());
+    bob.0.set_nonblocking(false).unwrap();
+    udp.set_read_timeout(Some(ramson_tests::sam::PATIENCE)).unwrap();
+    bob.expect_ok("HELLO VERSION").unwrap();
+    let port = udp.local_addr().unwrap().port();
+    bob.expect_ok(&format!("SESSION CREATE STYLE=RAW ID=bob DESTINATION=TRANSIENT PORT={port}"))
+        .unwrap();
+    let me = bob.expect_ok("NAMING LOOKUP NAME=ME").unwrap();
+    let me = ramson_structures::Destination::from_base64(
+        ramson_tests::sam::field(&me, "VALUE").unwrap(),
+    );
+    let address = me.unwrap().hash().to_address();
+    bridge.await_published(&address);
+    let alice = Session::create_as(bridge.sam, "3.3", "RAW", "").unwrap();
+    bridge.mailbox().send(&format!("{} {address}", alice.id), b"x");
+    assert_eq!(udp.recv(&mut [0; 9]).unwrap(), 1);
+}

@@ -135,3 +135,26 @@ fn the_end_of_a_session_fails_its_accept_and_resets_its_streams() {
     assert_eq!(stream.0.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
     assert!(client.stream("ACCEPT", "").err().unwrap().to_string().contains("INVALID_ID"));
 }
+
+#[test]
+fn sessions_abandoned_while_they_wait_for_tunnels_end() {
+    let bridge = Bridge::start("");
+    // No router has this hash, so no tunnel is ever built.
+    let nobody = ramson_structures::encoding::to_base64(&[7; 32]);
+    let crowd = Vec::from_iter((0..30).map(|id| {
+        let mut socket = Socket::hello(bridge.sam).unwrap();
+        let create = format!("SESSION CREATE STYLE=STREAM ID=w{id} DESTINATION=TRANSIENT");
+        writeln!(socket.0, "{create} explicitPeers={nobody}").unwrap();
+        socket
+    }));
+    let all_answer = |expected: &str| {
+        for id in 0..30 {
+            let ask = || Socket::hello(bridge.sam)?.ask(&format!("STREAM ACCEPT ID=w{id}"));
+            wait_for(expected, 30, || ask().ok().filter(|reply| result(reply) == expected));
+        }
+    };
+    all_answer("OK");
+    Session::create(bridge.sam, "").unwrap();
+    drop(crowd);
+    all_answer("INVALID_ID");
+}

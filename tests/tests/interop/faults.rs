@@ -159,3 +159,22 @@ fn without_descriptors_it_neither_spins_nor_fills_the_log_and_then_mends() {
         network.download("inbound.length=1 outbound.length=1", 100_000).unwrap();
     });
 }
+
+#[test]
+fn the_sandbox_follows_the_resolvers_links() {
+    sealed(|| {
+        let [home, elsewhere] = [(); 2].map(|()| tempdir().unwrap());
+        let (home, hosts) = (home.path(), elsewhere.path().join("hosts"));
+        fs::write(&hosts, "127.0.0.1 reseed.test\n").unwrap();
+        // The namespace's mounts are its own.
+        run("mount -t tmpfs none /etc");
+        std::os::unix::fs::symlink(&hosts, "/etc/hosts").unwrap();
+        let host = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        host.set_nonblocking(true).unwrap();
+        let url = format!("https://reseed.test:{}/", host.local_addr().unwrap().port());
+        fs::write(home.join("config"), format!("reseed.urls = ['{url}']\n{CONFIG}")).unwrap();
+        let router = start(home);
+        wait_for("call", 30, || host.accept().ok());
+        kill(router);
+    });
+}

@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod bandwidth;
 mod datagrams;
 mod faults;
 mod forms;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ramson_base::Timestamp;
 use ramson_i2np::{Body, DatabaseStore, Entry, Message, Sink};
 use ramson_node::Settings;
-use ramson_structures::{Caps, Congestion, RouterInfo, RouterKeys, TunnelId};
+use ramson_structures::{Caps, Congestion, DestinationKeys, RouterInfo, RouterKeys, TunnelId};
 use ramson_tests::sim::{Sim, echoed, round_trip};
 use ramson_transport::Priority;
 use ramson_tunnel::Direction;
@@ -74,7 +74,15 @@ async fn ten_times_the_transit_limit_is_announced_survived_and_soon_forgotten() 
         .unwrap()
         .1
     };
-    tokio::join!(flood(&mut sim, SIZE, 10 * LIMIT, build), round_trip(&mut stream, 2_000_000));
+    let (destinations, keys) =
+        (sim.node(SIZE).destinations.clone(), DestinationKeys::random(&mut sim.rng));
+    let own_builds = async {
+        sleep(Duration::from_secs(1)).await;
+        let session = destinations.start(keys, Sim::options("")).unwrap();
+        timeout(Duration::from_secs(4), session.ready()).await.unwrap().unwrap();
+    };
+    let flood = flood(&mut sim, SIZE, 25 * LIMIT, build);
+    tokio::join!(flood, round_trip(&mut stream, 2_000_000), own_builds);
     sleep(MINUTE / 3).await;
     let state = |sim: &Sim| {
         (sim.node(SIZE).panel.transit().tunnels, sim.node(SIZE).info.borrow().caps().congestion)

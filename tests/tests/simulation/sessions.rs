@@ -43,6 +43,19 @@ async fn send(from: &LocalDestination, to: DestHash) -> Outcome {
 }
 
 #[tokio::test(start_paused = true)]
+async fn answers_to_invented_peers_leave_room_for_a_lookup() {
+    let mut sim = settled().await;
+    let ((alice, _), (_bob, address)) =
+        (sim.destination(1, "").await, sim.destination(2, "").await);
+    sleep(5 * SECOND).await;
+    let packed =
+        || Payload { protocol: Protocol(18), ports: Ports::default(), data: vec![1] }.pack();
+    let answers = (0..200).map(|peer| Outgoing::new(DestHash([peer; 32]), packed()));
+    alice.destination().send(answers.collect()).await.unwrap();
+    alice.destination().lookup(address).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn success_is_reported_only_on_an_ack() {
     let mut sim = settled().await;
     let ((alice, _), (bob, address)) = (sim.destination(1, "").await, sim.destination(2, "").await);

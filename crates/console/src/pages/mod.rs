@@ -34,11 +34,6 @@ pub(crate) fn render(path: &str, view: &View<'_>) -> Option<String> {
     Some(html::page(title, Some(condition), reload, &content))
 }
 
-/// Reads a query or a form.
-pub(crate) fn field(form: &[u8], name: &str) -> Option<String> {
-    form_urlencoded::parse(form).find(|(key, _)| key == name).map(|(_, value)| value.into())
-}
-
 /// What to say above a list of `total` things.
 fn extent(total: usize) -> String {
     if total > MAX_ROWS { format!("The first {MAX_ROWS} of {total}") } else { String::new() }

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use ramson_naming::{Entry, FeedStatus, HostName, Source};
+use ramson_web::field;
 
-use super::{MAX_ROWS, View, field};
+use super::{MAX_ROWS, View};
 use crate::html::{badge, buttons, card, code, escape, heading, table};
 use crate::units::span;
 

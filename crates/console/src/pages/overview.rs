@@ -1,6 +1,8 @@
 //! The first page.
 
-use super::{View, field};
+use ramson_web::field;
+
+use super::View;
 use crate::chart::Charts;
 use crate::history::{DAY, HOUR};
 use crate::html::{buttons, card, code, escape, tiles};

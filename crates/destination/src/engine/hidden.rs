@@ -75,10 +75,8 @@ impl HiddenPeers {
     pub(super) fn seek(&mut self, destination: DestHash, now: Now) -> Option<Hash> {
         let left =
             (!self.contains(destination)).then(|| self.handover.0.lock().remove(&destination, now));
-        if let Some(hidden) =
-            left.flatten().and_then(|address| self.touch(address, &Access::default()))
-        {
-            hidden.destination = Some(destination);
+        if let Some(address) = left.flatten() {
+            self.touch(address, &Access::default()).destination = Some(destination);
         }
         match self.known.iter_mut().find(|hidden| hidden.destination == Some(destination)) {
             Some(hidden) => hidden.seek(now).ok(),
@@ -87,7 +85,7 @@ impl HiddenPeers {
     }
 
     /// `defaults` are the session's own options.
-    fn touch(&mut self, address: BlindedAddress, defaults: &Access) -> Option<&mut Hidden> {
+    fn touch(&mut self, address: BlindedAddress, defaults: &Access) -> &mut Hidden {
         let index = self.known.iter().position(|hidden| hidden.address.key() == address.key());
         let known = index.and_then(|index| self.known.remove(index));
         let secret = defaults.secret.clone().filter(|_| address.needs_secret);
@@ -95,13 +93,12 @@ impl HiddenPeers {
         if self.known.len() >= MAX_HIDDEN {
             self.known.pop_front();
         }
-        self.known.push_back(match known {
+        self.known.push_back_mut(match known {
             Some(known) => Hidden { address, ..known },
             None => {
                 Hidden { address, access, destination: None, sought: None, callers: Vec::new() }
             }
-        });
-        self.known.back_mut()
+        })
     }
 }
 
@@ -119,17 +116,13 @@ impl Engine {
         destination: Option<DestHash>,
         access: Access,
     ) {
-        if let Some(hidden) = self.hidden.touch(address, &access) {
-            (hidden.access, hidden.destination) = (access, destination.or(hidden.destination));
-        }
+        let hidden = self.hidden.touch(address, &access);
+        (hidden.access, hidden.destination) = (access, destination.or(hidden.destination));
     }
 
     pub(crate) fn lookup_hidden(&mut self, address: BlindedAddress, reply: LookupReply, now: Now) {
         self.last_use = now.instant;
-        let Some(hidden) = self.hidden.touch(address, &self.members[0].options.lease_set.access)
-        else {
-            return;
-        };
+        let hidden = self.hidden.touch(address, &self.members[0].options.lease_set.access);
         let answer = match hidden.destination.and_then(|hash| self.lease_sets.get(hash, now)) {
             Some(set) => Ok(set.clone()),
             None => match hidden.seek(now) {

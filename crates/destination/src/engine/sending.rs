@@ -22,6 +22,9 @@ const ACTIVE: Duration = Duration::from_secs(60);
 /// long for the session.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(3);
 
+/// Data that fits beside any handshake and LeaseSet. With more, the LeaseSet travels ahead.
+const BESIDE_HANDSHAKE: usize = 58_000;
+
 impl Engine {
     pub(crate) fn send(&mut self, ours: DestHash, mut outgoing: Outgoing, now: Now) {
         let Some(options) = self.member(ours).map(|member| &member.options) else { return };
@@ -69,6 +72,10 @@ impl Engine {
         }
         let Ok(ours) = ours else { return self.parked.push(letter) };
         let Some(theirs) = self.lease_sets.get(pair.theirs, now).cloned() else {
+            // A stranger's packet can draw an answer, so these leave room for our client's lookups.
+            if self.lookups.is_half_full() && !self.waiting.contains_key(&pair.theirs) {
+                return letter.outgoing.conclude(Outcome::Overflow);
+            }
             return match self.await_lease_set(pair.theirs, now) {
                 Ok(waiting) => waiting.letters.push(letter),
                 Err(Error::Busy) => letter.outgoing.conclude(Outcome::Overflow),
@@ -174,24 +181,30 @@ impl Engine {
             Phase::Established => remote.extras(version, now),
         };
         // The LeaseSet goes first, because the receiver needs it to answer the data.
-        let store = ours.filter(|_| extras.lease_set).map(|set| {
+        let mut store = ours.filter(|_| extras.lease_set).map(|set| {
             let store = DatabaseStore::new(&Entry::LeaseSet(set), None);
             Clove::local(Message::new(&store, now, &mut self.rng))
         });
-        let cloves = store.into_iter().chain(data).collect();
-        let reply = || self.pool.leases().choose(&mut self.rng).copied();
-        let sealed =
-            self.sessions.seal(key, cloves, extras.ack_request || report.is_some(), reply, now);
-        let (garlic, receipt) = sealed.map_err(|error| match error {
-            ramson_garlic::Error::Format(_) => Outcome::TooLarge,
-            ramson_garlic::Error::Unusable => Outcome::NoTunnels,
-            _ => Outcome::NoCommonEncryption,
-        })?;
-        if Header::STANDARD_LEN + garlic.body.len() > MAX_MESSAGE_LEN {
-            return Err(Outcome::TooLarge);
+        let mut send = |cloves, ack_request| {
+            let reply = || self.pool.leases().choose(&mut self.rng).copied();
+            let sealed = self.sessions.seal(key, cloves, ack_request, reply, now);
+            let (garlic, receipt) = sealed.map_err(|error| match error {
+                ramson_garlic::Error::Format(_) => Outcome::TooLarge,
+                ramson_garlic::Error::Unusable => Outcome::NoTunnels,
+                _ => Outcome::NoCommonEncryption,
+            })?;
+            if Header::STANDARD_LEN + garlic.body.len() > MAX_MESSAGE_LEN {
+                return Err(Outcome::TooLarge);
+            }
+            self.route(pair.ours, theirs, &garlic, now).ok_or(Outcome::NoTunnels)?;
+            Ok(receipt)
+        };
+        let is_large = data.as_ref().is_some_and(|data| data.message.body.len() > BESIDE_HANDSHAKE);
+        if let Some(store) = store.take_if(|_| is_large && phase != Phase::Established) {
+            send(vec![store], false)?;
         }
-        self.route(pair.ours, theirs, &garlic, now).ok_or(Outcome::NoTunnels)?;
-        if let Some(receipt) = receipt {
+        let cloves = store.into_iter().chain(data).collect();
+        if let Some(receipt) = send(cloves, extras.ack_request || report.is_some())? {
             if extras.ack_request {
                 self.remote(pair).probed(receipt, version, now);
             }

@@ -19,9 +19,11 @@ use crate::idle::IdlePolicy;
 pub(crate) const MAX_LIFETIME: Duration = Duration::from_secs(120);
 
 /// What an I2CP client acts on by itself, though it sends them too.
-const CLIENT_SIDE: [&str; 6] = [
+const CLIENT_SIDE: [&str; 8] = [
     "i2cp.close",
     "i2cp.reduce",
+    "i2cp.leaseSetAuthType",
+    "i2cp.leaseSetType",
     "i2cp.leaseSetClient.",
     "i2cp.leaseSetEncType",
     "i2cp.leaseSetOption.",
@@ -200,8 +202,9 @@ mod tests {
     #[test]
     fn an_i2cp_config_changes_only_what_it_names_and_what_is_the_routers() {
         let options = parse("inbound.length=1 outbound.quantity=40").unwrap();
-        let pairs =
-            [("inbound.quantity", "5"), ("i2cp.closeOnIdle", "true"), ("i2cp.reduceQuantity", "x")];
+        let text =
+            "inbound.quantity=5 i2cp.closeOnIdle=true i2cp.reduceQuantity=x i2cp.leaseSetType=7";
+        let pairs = text.split(' ').filter_map(|pair| pair.split_once('='));
         let Options { tunnels, idle, .. } = options.merged(pairs).unwrap();
         assert_eq!((tunnels.inbound.length, tunnels.inbound.quantity), (1, 5));
         assert_eq!((tunnels.outbound.quantity, idle.close), (16, false));

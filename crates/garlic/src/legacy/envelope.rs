@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::BufMut;
-use ramson_base::{Now, Rng, Timestamp};
+use ramson_base::{Now, Recent, Rng, Timestamp};
 use ramson_crypto::cipher::{aes_cbc_decrypt, aes_cbc_encrypt};
 use ramson_crypto::{Key, sha256};
 use ramson_i2np::{Header, Message, MessageId};
@@ -62,10 +62,12 @@ impl Contents {
         Ok(block)
     }
 
+    /// `seen` holds the clove sets so far. CBC lets anyone splice an old one behind a new tag.
     pub(super) fn open(
         key: &Key,
         pre_iv: &SessionTag,
         sealed: &mut [u8],
+        seen: &mut Recent<[u8; 16]>,
         now: Now,
     ) -> Result<Self, Error> {
         aes_cbc_decrypt(key.expose(), &iv(pre_iv), sealed.as_chunks_mut().0);
@@ -83,7 +85,7 @@ impl Contents {
         let cloves = reader.list::<u8, OldClove>(MAX_CLOVES, "list of cloves")?;
         skip_certificate(&mut reader)?;
         let (_id, expires): (MessageId, Timestamp) = (reader.read()?, reader.read()?);
-        if !expires.is_near(now.wall, SLACK, SLACK) {
+        if !expires.is_near(now.wall, SLACK, SLACK) || !seen.insert(hash.as_chunks().0[0], now) {
             return Err(Error::Replay);
         }
         Ok(Self {

@@ -45,6 +45,8 @@ pub(crate) struct Legacy {
     waiting: VecDeque<Vec<u8>>,
     next_decrypt: Option<Instant>,
     replays: Recent<[u8; 32]>,
+    /// Apart from `replays`, which tagged messages could otherwise flush.
+    sets: Recent<[u8; 16]>,
     outbound: Expiring<elgamal::PublicKey, Session>,
     acks: Expiring<Tag, Enclosed>,
     last_receipt: u32,
@@ -77,6 +79,7 @@ impl Legacy {
             waiting: VecDeque::new(),
             next_decrypt: None,
             replays: Recent::new(Duration::from_secs(300), 28_000),
+            sets: Recent::new(Duration::from_secs(300), 112_000),
             outbound: Expiring::new(SEND_LIFETIME, MAX_PEERS),
             acks: Expiring::new(ACK_PATIENCE, 4 * MAX_PEERS),
             last_receipt: 0,
@@ -202,7 +205,8 @@ impl Legacy {
         sealed: &mut [u8],
         now: Now,
     ) -> Result<Opened, Error> {
-        let Contents { tags, next_key, mut cloves } = Contents::open(&key, pre_iv, sealed, now)?;
+        let Contents { tags, next_key, mut cloves } =
+            Contents::open(&key, pre_iv, sealed, &mut self.sets, now)?;
         tags.into_iter().for_each(|tag| {
             self.inbound.insert(tag, next_key.as_ref().unwrap_or(&key).clone(), now)
         });

@@ -59,6 +59,31 @@ fn only_the_first_message_needs_elgamal_and_none_opens_twice() {
 }
 
 #[test]
+fn an_old_clove_set_does_not_open_behind_a_new_tag() {
+    let mut pair = Pair::new();
+    // One that is too short to bring tags.
+    let old = loop {
+        let sealed = pair.seal();
+        assert!(pair.open(sealed.clone()));
+        if sealed.len() < 32 * TAGS_AT_ONCE.start() {
+            break sealed;
+        }
+    };
+    let new = loop {
+        let sealed = pair.seal();
+        if sealed.len() > old.len() {
+            break sealed;
+        }
+        assert!(pair.open(sealed));
+    };
+    let session = pair.alice.outbound.get(pair.bob.key.public(), pair.now).unwrap();
+    let tags = session.offered.back().unwrap().1;
+    let iv = &sha256(&[&old[..32]])[..16];
+    let mut spliced = [&new[..32 + 32 * tags - 16], iv, &old[32..]].concat();
+    assert!(matches!(pair.bob.open_tagged(&mut spliced, pair.now), Some(Err(Error::Replay))));
+}
+
+#[test]
 fn a_flood_of_false_elgamal_is_capped_and_paced() {
     let mut pair = Pair::new();
     (0..1000).for_each(|_| pair.bob.defer(&[0; SEALED_LEN + 48], pair.now));

@@ -24,7 +24,7 @@ use table::{SetId, TagTable};
 use crate::payload::{Payload, Position, ReplayGuard};
 use crate::{Clove, Error};
 
-/// Past either cap, the peer that we heard from or wrote to longest ago goes.
+/// Past either cap, the peer whose last message or timer is oldest goes.
 const MAX_PEERS: usize = 4096;
 const MAX_TAGS: usize = 400_000;
 

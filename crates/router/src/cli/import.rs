@@ -8,6 +8,8 @@ use super::remote::{SYSTEM_CONFIG, system_data_dir};
 use crate::import::{self, Places};
 use crate::{Config, Error};
 
+const OWN_CONFIG: &str = "~/.config/ramson/ramson.toml";
+
 #[derive(Args)]
 pub(super) struct Import {
     /// The other router's directory, such as /var/lib/i2pd, ~/.i2pd or ~/.i2p. It is only read
@@ -50,7 +52,10 @@ impl Import {
             true => format!(
                 "install -m 640 -g ramson {output} {SYSTEM_CONFIG}\n  systemctl enable --now ramson"
             ),
-            false => format!("ramson run --config {output}"),
+            // The daemon may write to the data directory, and must not be able to change its config.
+            false => format!(
+                "install -D -m 600 {output} {OWN_CONFIG}\n  ramson run --config {OWN_CONFIG}"
+            ),
         };
         Ok(format!(
             "{report}\nRead {output}. Then stop the old router for good, since two must never \

@@ -10,6 +10,9 @@ use crate::Config;
 const SYSTEM: [&str; 8] =
     ["/etc", "/lib", "/lib64", "/usr", "/proc", "/sys", "/run", "/dev/urandom"];
 
+/// Some systems make these links to places outside [`SYSTEM`].
+const RESOLVER: [&str; 3] = ["/etc/resolv.conf", "/etc/hosts", "/etc/nsswitch.conf"];
+
 /// Where the daemon may go. It may run no program anywhere.
 struct Grounds {
     readable: Vec<PathBuf>,
@@ -36,8 +39,8 @@ impl Grounds {
             // A rule needs its folder to exist. The router reports a failure when it meets it.
             let _ = DirBuilder::new().recursive(true).mode(0o700).create(folder);
         }
-        let entries =
-            [data.join("services"), data].into_iter().flat_map(fs::read_dir).flatten().flatten();
+        let linking = [data.join("services"), data.join("names"), data];
+        let entries = linking.into_iter().flat_map(fs::read_dir).flatten().flatten();
         let (folders, files): (Vec<_>, Vec<_>) = entries
             .map(|entry| entry.path())
             .filter(|path| path.is_symlink())
@@ -47,6 +50,7 @@ impl Grounds {
         // Folders, since editors and certificate tools replace a file and do not change it.
         let files = read.into_iter().chain(keys).chain(files).chain(file.map(Path::to_owned));
         let folders = files
+            .chain(RESOLVER.map(PathBuf::from))
             .flat_map(|path| [fs::canonicalize(&path).unwrap_or(path.clone()), path])
             .map(|path| folder_of(&path));
         Ok(Self {
@@ -70,10 +74,16 @@ fn restrict(grounds: &Grounds) -> Result<&'static str, landlock::RulesetError> {
     let all = AccessFs::from_all(ABI::V5);
     let outcome = (Ruleset::default().handle_access(all)?.create()?)
         .add_rules(path_beneath_rules(&grounds.readable, AccessFs::ReadFile | AccessFs::ReadDir))?
-        .add_rules(path_beneath_rules(&grounds.writable, all & !AccessFs::Execute))?
+        // A link made now would widen the grounds of the next start.
+        .add_rules(path_beneath_rules(
+            &grounds.writable,
+            all & !(AccessFs::Execute | AccessFs::MakeSym),
+        ))?
         .restrict_self()?;
     Ok(match outcome.ruleset {
-        RulesetStatus::NotEnforced => "not confined, since this kernel has no Landlock",
+        RulesetStatus::NotEnforced => {
+            "not confined, since Landlock is absent, off, or filtered out"
+        }
         _ => {
             "confined by Landlock. A file in a folder that the config does not name yet takes a restart"
         }
@@ -87,6 +97,7 @@ fn restrict(_: &Grounds) -> Result<&'static str, std::convert::Infallible> {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::symlink;
     use std::process::Command;
 
     use super::*;
@@ -96,25 +107,31 @@ mod tests {
     fn the_daemon_reaches_what_its_config_names_and_nothing_else() {
         let root = tempfile::tempdir().unwrap();
         let at = |name: &str| root.path().join(name);
-        for folder in ["etc", "lists", "home"] {
-            fs::create_dir(at(folder)).unwrap();
+        for folder in ["etc", "lists", "home", "off", "shared", "data/names"] {
+            fs::create_dir_all(at(folder)).unwrap();
         }
         let text = "data_dir = '../data'\nnetwork.block_list = '../lists/blocked'\n\
-                    [[service]]\nname = 'a'\ntarget = '127.0.0.1:1'\nkeys = '../keys/a.dat'";
-        for (name, text) in [("etc/c.toml", text), ("lists/blocked", ""), ("home/diary", "")] {
-            fs::write(at(name), text).unwrap();
+                    [[service]]\nname = 'a'\ntarget = '127.0.0.1:1'\nkeys = '../keys/a.dat'\n\
+                    [[service]]\nname = 'b'\ntarget = '127.0.0.1:1'\nenabled = false\nkeys = '../off/b.dat'";
+        fs::write(at("etc/c.toml"), text).unwrap();
+        for name in ["lists/blocked", "home/diary", "off/b.dat", "shared/names"] {
+            fs::write(at(name), "").unwrap();
         }
+        symlink(at("shared/names"), at("data/names/accepted.txt")).unwrap();
         let confined = || {
             let said =
                 confine(&Config::load(at("etc/c.toml")).unwrap(), Some(&at("etc/c.toml"))).unwrap();
-            assert!(["etc/c.toml", "lists/blocked"].iter().all(|name| fs::read(at(name)).is_ok()));
+            for name in ["etc/c.toml", "lists/blocked", "off/b.dat", "data/names/accepted.txt"] {
+                fs::read(at(name)).expect(name);
+            }
             assert!(["data/new", "keys/a.dat"].iter().all(|name| fs::write(at(name), "").is_ok()));
             let escapes = [
                 fs::read(at("home/diary")).is_ok(),
                 fs::write(at("etc/c.toml"), "").is_ok(),
                 Command::new("/bin/true").status().is_ok(),
+                symlink(at("home"), at("data/way-out")).is_ok(),
             ];
-            assert_eq!(escapes, [said.starts_with("not confined"); 3], "{said}");
+            assert_eq!(escapes, [said.starts_with("not confined"); 4], "{said}");
         };
         std::thread::scope(|scope| scope.spawn(confined).join().unwrap());
     }

@@ -106,7 +106,10 @@ impl Config {
             .chain(&file.sam.forward_certificates)
             .chain(&file.network.block_list)
             .chain(file.family.iter().map(|family| &family.key))
-            .chain(file.reseed.paths());
+            .chain(file.reseed.paths())
+            // A reload may turn on an entry that is off.
+            .chain(file.service.iter().flat_map(|service| &service.keys))
+            .chain(file.forward.iter().flat_map(|forward| &forward.keys));
         let services = self.services().flat_map(|service| &service.keys);
         let keys = services.chain(self.forwards().flat_map(|forward| &forward.keys));
         (read.map(|path| self.path(path)).collect(), keys.map(|path| self.path(path)).collect())

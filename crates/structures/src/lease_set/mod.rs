@@ -19,8 +19,8 @@ use crate::{
     Reader, RouterHash,
 };
 
-const OFFLINE_KEYS: u16 = 1;
-const UNPUBLISHED: u16 = 2;
+pub(crate) const OFFLINE_KEYS: u16 = 1;
+pub(crate) const UNPUBLISHED: u16 = 2;
 const BLINDED: u16 = 4;
 
 /// The first version has no date. Its earliest lease serves, less the life of a tunnel.

@@ -32,6 +32,21 @@ fn edited(signer: &SigningKey, edit: impl FnOnce(&mut Vec<u8>)) -> Result<LeaseS
 }
 
 #[test]
+fn extreme_lengths_under_a_valid_signature_are_refused_or_read_whole() {
+    let (keys, set) = example();
+    for at in 0..set.as_bytes().len() - 64 {
+        for new in [&[0][..], &[0; 2], &[0xff], &[0xff; 2]] {
+            let edit = |bytes: &mut Vec<u8>| {
+                bytes[at..].iter_mut().zip(new).for_each(|(old, new)| *old = *new)
+            };
+            if let Ok(read) = edited(keys.signing(), edit) {
+                assert!(read.as_bytes().len() == set.as_bytes().len() && read.leases().len() <= 2);
+            }
+        }
+    }
+}
+
+#[test]
 fn an_unknown_key_type_is_skipped() {
     let set = edited(example().0.signing(), |bytes| {
         bytes.splice(HEADER_LEN + 2..HEADER_LEN + 3, [2, 0, 99, 0, 1, 0]);

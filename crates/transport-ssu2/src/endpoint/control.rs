@@ -23,8 +23,9 @@ const MAX_PARKED_PER_SESSION: usize = 3;
 pub(super) struct Thirds {
     known: Expiring<RouterHash, RouterInfo>,
     parked: Vec<Parked>,
-    /// Limits the signature checks that all peers together can cause.
-    rate: Rate,
+    /// Limit the signature checks that all callers together can cause, and all whom we dialled.
+    /// Those are our helpers, which callers must not crowd out.
+    rates: [Rate; 2],
 }
 
 struct Parked {
@@ -39,7 +40,7 @@ impl Thirds {
         Self {
             known: Expiring::new(Duration::from_secs(30), 256),
             parked: Vec::new(),
-            rate: Rate::new(Duration::from_millis(1), 256),
+            rates: [(); 2].map(|()| Rate::new(Duration::from_millis(1), 256)),
         }
     }
 
@@ -67,7 +68,8 @@ impl Endpoint {
 
     pub(super) fn control(&mut self, from: SessionId, control: Control, now: Now) {
         let signed = !matches!(control.kind, NEW_TOKEN | ADDRESS | RELAY_TAG_REQUEST);
-        if signed && !self.thirds.rate.allow(now) {
+        let dialled = self.sessions.get(from).is_some_and(|entry| entry.dialled);
+        if signed && !self.thirds.rates[usize::from(dialled)].allow(now) {
             return;
         }
         match third_router(&control) {

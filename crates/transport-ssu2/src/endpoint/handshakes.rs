@@ -3,8 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ramson_base::{Expiring, Now, OrderedMap, Rate};
+use ramson_base::{Expiring, Now, OrderedMap, Rate, Rates};
 use ramson_structures::RouterInfo;
+use ramson_structures::address::Paths;
 
 use super::{Endpoint, Established, Event, SessionId, host};
 use crate::handshake::{Accept, Answer, Dial, Request, TIMEOUT};
@@ -29,7 +30,7 @@ pub(super) struct Handshakes {
     full: bool,
     at_leisure: bool,
     accept_rate: Rate,
-    host_rates: Expiring<IpAddr, Rate>,
+    host_rates: Rates<IpAddr>,
     retry_rate: Rate,
 }
 
@@ -42,7 +43,7 @@ impl Handshakes {
             full: false,
             at_leisure: false,
             accept_rate: ACCEPT_RATE,
-            host_rates: Expiring::new(Duration::from_secs(10), 8192),
+            host_rates: Rates::new(HOST_RATE),
             retry_rate: RETRY_RATE,
         }
     }
@@ -70,13 +71,6 @@ impl Handshakes {
     /// Drops a dial without an event. False if it was not under way.
     pub(super) fn abandon(&mut self, id: SessionId, to: SocketAddr) -> bool {
         self.dials.get(&to).is_some_and(|dial| dial.0 == id) && self.dials.remove(&to).is_some()
-    }
-
-    fn admit_host(&mut self, host: IpAddr, now: Now) -> bool {
-        let mut rate = self.host_rates.remove(&host, now).unwrap_or(HOST_RATE);
-        let allowed = rate.allow(now);
-        self.host_rates.insert(host, rate, now);
-        allowed
     }
 }
 
@@ -126,7 +120,10 @@ impl Endpoint {
         };
         let Some(outcome) = outcome.transpose() else { return };
         self.handshakes.dials.remove(&from);
-        self.events.push_back(Event::ClockOffset(from.ip(), greeting.clock_offset(now)));
+        // Anyone on the path can forge a refusal, so it counts only if we have no other witness.
+        if outcome.is_ok() || !self.local.info.dials().intersects(Paths::NTCP2) {
+            self.events.push_back(Event::ClockOffset(from.ip(), greeting.clock_offset(now)));
+        }
         if let Some((token, expires)) = greeting.token {
             self.tokens.hold(from, token, expires, now);
         }
@@ -171,7 +168,8 @@ impl Endpoint {
             return self.retry(header, from, None, now);
         }
         // On a private network many routers may share a host.
-        let admitted = self.local.settings.private || self.handshakes.admit_host(host(from), now);
+        let admitted =
+            self.local.settings.private || self.handshakes.host_rates.allow(host(from), now);
         if !admitted || !(self.handshakes.at_leisure || self.handshakes.accept_rate.allow(now)) {
             return self.retry(header, from, Some(Reason::CONNECTION_LIMIT), now);
         }

@@ -91,7 +91,7 @@ impl Endpoint {
     /// Our addresses as the world sees them, at most one for each IP version.
     pub fn set_external(&mut self, external: Vec<SocketAddr>) {
         if !self.external.iter().all(|old| external.contains(old)) {
-            self.tokens.forget_held();
+            self.tokens.forget();
         }
         self.external = external;
     }

@@ -24,6 +24,8 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// Long enough for a hole punch to be sent twice.
 const PUNCHING: Duration = Duration::from_millis(1500);
 const MAX_ASKED: usize = 256;
+/// Signatures checked for one relay. Bob and Charlie could send bad ones without end.
+const MAX_CHECKS: u8 = 4;
 /// For Bob and for Charlie. It also bounds what each keeps.
 const RATE: Rate = Rate::new(Duration::from_millis(20), 100);
 
@@ -47,6 +49,7 @@ struct Asked {
     until: Instant,
     /// Set once Charlie has agreed.
     dialled: Option<SocketAddr>,
+    checks: u8,
 }
 
 impl Relays {
@@ -88,7 +91,7 @@ impl Endpoint {
         let until = now.after(TIMEOUT);
         self.relays.asked.insert(
             nonce,
-            Asked { id, bob: through.router, charlie, remote, until, dialled: None },
+            Asked { id, bob: through.router, charlie, remote, until, dialled: None, checks: 0 },
         );
         Ok(id)
     }
@@ -157,7 +160,7 @@ impl Endpoint {
         let mut reader = Reader::new(content);
         let (_flags, _alice): (u8, RouterHash) = (reader.read()?, reader.read()?);
         let request = Request::read(reader.rest())?;
-        // Anyone but our own introducers could only use us to send packets for them.
+        // Only a peer that gave us a tag can be in a RouterInfo of ours, current or not.
         let introducer = self.sessions.get(from).filter(|bob| bob.held_tag.is_some());
         let Some(bob) = introducer.map(|bob| bob.session.peer.hash()) else { return Ok(()) };
         if !self.relays.answered.insert(request.nonce, now) {
@@ -257,10 +260,27 @@ impl Endpoint {
         Ok(())
     }
 
+    /// Takes a hole punch for the oldest relay, signed by `forger`.
+    #[cfg(test)]
+    pub(crate) fn forge_hole_punch(
+        &mut self,
+        forger: &ramson_structures::RouterKeys,
+        from: SocketAddr,
+        now: Now,
+    ) {
+        let (nonce, asked) = self.relays.asked.front().unwrap();
+        let content = Response::content(*nonce, Ok((from, Token::NONE)), forger, asked.bob, now);
+        self.hole_punch(&content, from, now).unwrap();
+    }
+
     fn dial_charlie(&mut self, nonce: Nonce, agreement: &Agreement<'_>, to: SocketAddr, now: Now) {
         let Some(asked) = self.relays.asked.get_mut(&nonce) else { return };
         let redirected = asked.dialled.is_some_and(|old| old == to || old != agreement.charlie);
-        if redirected || !agreement.signed.is_by(&asked.charlie, &[asked.bob], now) {
+        if redirected || asked.checks == MAX_CHECKS {
+            return;
+        }
+        asked.checks += 1;
+        if !agreement.signed.is_by(&asked.charlie, &[asked.bob], now) {
             return;
         }
         if asked.dialled.replace(to).is_some_and(|old| !self.handshakes.abandon(asked.id, old)) {

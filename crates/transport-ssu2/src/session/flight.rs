@@ -23,6 +23,8 @@ const FREE_PACKETS: usize = 16;
 const MAX_PACKETS: usize = 1024;
 /// New control blocks are dropped when this many payloads wait.
 const MAX_WAITING: usize = 256;
+/// So many may wait whatever the budget: enough for the largest RouterInfo and its block.
+const FREE_WAITING: usize = 8;
 
 /// Blocks that are to arrive. They are sent again as they are, which keeps fragments' bounds.
 pub(super) struct Payload {
@@ -87,7 +89,10 @@ impl Flight {
     }
 
     pub(super) fn enqueue(&mut self, blocks: Vec<u8>) {
-        if self.waiting.len() < MAX_WAITING {
+        let (waiting, all) = (self.waiting.len(), self.waiting.len() + self.sent.len());
+        if waiting < FREE_WAITING
+            || waiting < MAX_WAITING && self.share.cover(Self::charge(all + 1))
+        {
             self.waiting.push_back(Payload::new(blocks));
         }
     }
@@ -217,5 +222,23 @@ impl Flight {
 
     fn charge(packets: usize) -> usize {
         packets.saturating_sub(FREE_PACKETS) * MAX_PACKET
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ramson_base::Budget;
+
+    use super::*;
+
+    #[test]
+    fn blocks_that_wait_draw_on_the_budget() {
+        for (memory, kept) in [(0, FREE_PACKETS), (1 << 20, MAX_WAITING)] {
+            let (congestion, share) =
+                (Congestion::new(None, Now::for_tests()), Budget::new(memory).share());
+            let mut flight = Flight::new(congestion, Search::new(Mtu::MAX), share);
+            (0..1000).for_each(|_| flight.enqueue(ping()));
+            assert_eq!(flight.waiting.len(), kept);
+        }
     }
 }

@@ -39,7 +39,8 @@ impl Session {
         local: &mut Local,
         now: Now,
     ) -> Result<Vec<Control>, Error> {
-        if header.kind != Kind::DATA || from.is_ipv4() != self.address().is_ipv4() {
+        let may_move = || from.is_ipv4() == self.address().is_ipv4() && local.may_aim_at(from);
+        if header.kind != Kind::DATA || from != self.address() && !may_move() {
             return Ok(Vec::new());
         }
         let (number, highest) = (header.number, self.received.highest());

@@ -1,5 +1,7 @@
 //! Relays and peer tests. The first node is Alice, the second Bob and the third Charlie.
 
+use ramson_structures::block;
+
 use super::*;
 
 /// Gives Charlie his introducer and has Alice dial him through it.
@@ -103,13 +105,42 @@ fn one_peer_cannot_take_every_place_that_waits_for_a_router_info() {
     let (mut net, mut blocks) = (Net::new(1, &[Nat::None; 2]), Vec::new());
     let [session, _] = net.connect(0, 1);
     for router in 0..30_u8 {
-        ramson_structures::block::put(&mut blocks, crate::payload::RELAY_INTRO, |out| {
+        block::put(&mut blocks, crate::payload::RELAY_INTRO, |out| {
             out.extend_from_slice(&[router; 33]);
         });
     }
     net.nodes[0].endpoint.send_raw(session, blocks);
     net.run(SECOND);
     assert_eq!(net.nodes[1].wanted, 3);
+}
+
+#[test]
+fn callers_cannot_use_up_the_checks_that_our_helpers_need() {
+    let (mut net, mut junk, mut intro) = (Net::new(1, &[Nat::None; 8]), Vec::new(), Vec::new());
+    let callers = [1, 2, 3, 4, 5, 6].map(|caller| (caller, net.connect(caller, 0)[0]));
+    let [_, helper] = net.connect(0, 7);
+    net.run(SECOND);
+    (0..60).for_each(|_| block::put(&mut junk, crate::payload::ROUTER_INFO, |_| {}));
+    block::put(&mut intro, crate::payload::RELAY_INTRO, |out| out.extend_from_slice(&[1; 33]));
+    for (caller, session) in callers {
+        net.nodes[caller].endpoint.send_raw(session, junk.clone());
+    }
+    net.nodes[7].endpoint.send_raw(helper, intro);
+    net.run(SECOND);
+    assert_eq!(net.nodes[0].wanted, 1);
+}
+
+#[test]
+fn a_relay_is_given_up_after_a_few_false_signatures() {
+    for (forgeries, introduced) in [(3, true), (4, false)] {
+        let mut net = Net::new(1, &[Nat::None, Nat::None, Nat::Restricted]);
+        relay(&mut net, None);
+        let (bob, charlie) = (net.nodes[1].identity.clone(), net.nodes[2].socket);
+        for _ in 0..forgeries {
+            net.nodes[0].endpoint.forge_hole_punch(&bob, charlie, net.now);
+        }
+        assert_eq!(net.run_until(10 * SECOND, is_introduced), introduced);
+    }
 }
 
 #[test]

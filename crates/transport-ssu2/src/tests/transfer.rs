@@ -93,9 +93,15 @@ fn a_session_follows_a_peer_that_moves() {
 }
 
 #[test]
-fn a_forged_source_draws_one_small_packet() {
+fn a_forged_source_draws_one_small_packet_and_at_a_low_port_none() {
+    assert!(matches!(drawn_to(6000)[..], [..100]));
+    assert_eq!(drawn_to(53), [0; 0]);
+}
+
+/// The lengths of what goes to a port that a copied packet seems to come from.
+fn drawn_to(port: u16) -> Vec<usize> {
     let mut net = Net::new(1, &PAIR);
-    let ([alice, bob], victim) = (net.connect(0, 1), SocketAddr::from(([10, 9, 9, 9], 6000)));
+    let ([alice, bob], victim) = (net.connect(0, 1), SocketAddr::from(([10, 9, 9, 9], port)));
     net.run(SECOND);
     net.send(0, alice, &[b"copied".to_vec()]);
     net.run(Duration::ZERO);
@@ -103,10 +109,7 @@ fn a_forged_source_draws_one_small_packet() {
     net.send(1, bob, &vec![vec![7; 1028]; 100]);
     net.run(20 * SECOND);
     assert_eq!(net.nodes[0].messages.len(), 100);
-    let stray = Vec::from_iter(
-        net.log.iter().filter(|sent| sent.to == victim).map(|sent| sent.bytes.len()),
-    );
-    assert!(matches!(stray[..], [..100]));
+    net.log.iter().filter(|sent| sent.to == victim).map(|sent| sent.bytes.len()).collect()
 }
 
 #[test]

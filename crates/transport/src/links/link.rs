@@ -45,6 +45,10 @@ impl Link {
         self.links.peers.get(&self.peer).is_none_or(|peer| peer.rank(self.serial) != Some(0))
     }
 
+    pub(crate) fn unread_share(&self) -> Share {
+        self.links.unread.share()
+    }
+
     pub(crate) fn bandwidth(&self) -> &Bandwidth {
         &self.links.bandwidth
     }

@@ -49,6 +49,8 @@ pub struct Links {
     others_dials: Arc<Semaphore>,
     /// One for each priority, so that none can use up another's.
     budgets: [Budget; 3],
+    /// For what links have read of frames that are not whole yet.
+    unread: Budget,
     /// Limits the searches of all queues for memory to give back to each budget.
     reclaims: Mutex<[Rate; 3]>,
     count: AtomicUsize,
@@ -110,6 +112,7 @@ impl Links {
             others_dials: Arc::new(Semaphore::new(OTHERS_DIALS)),
             dials,
             budgets: [2, 1, 5].map(|eighths| Budget::new(memory / 8 * eighths)),
+            unread: Budget::new(memory / 4),
             reclaims: Mutex::new([(); 3].map(|()| Rate::new(Duration::from_secs(1), 1))),
             count: AtomicUsize::new(0),
             limit,
@@ -136,7 +139,8 @@ impl Links {
         direction: Direction,
         now: Now,
     ) -> Option<Link> {
-        if !self.has_room() {
+        // Asked again, since many handshakes may have begun while there was room for one.
+        if !self.has_room() || direction == Direction::Accepted && !self.has_room_for_callers() {
             return None;
         }
         let (serial, mut peer) =

@@ -39,6 +39,15 @@ fn others_cannot_take_every_dial() {
 }
 
 #[test]
+fn callers_cannot_take_every_link() {
+    let ((links, _dials), now) = (Links::new(LOW, 16, MEMORY), Now::for_tests());
+    let call = |peer| links.attach(RouterHash([peer; 32]), Direction::Accepted, now);
+    let callers = Vec::from_iter((10..50).filter_map(call));
+    assert_eq!(callers.len(), 14);
+    assert!(links.attach(HIGH, Direction::Dialled, now).is_some());
+}
+
+#[test]
 fn our_own_messages_overtake_others() {
     let ((links, _dials), now) = (Links::new(LOW, 9, MEMORY), Now::for_tests());
     let mut link = links.attach(HIGH, Direction::Dialled, now).unwrap();

@@ -28,6 +28,12 @@ const GOODBYE: Duration = Duration::from_millis(500);
 /// Each RouterInfo costs a signature check, of a type that the peer chooses.
 const INFO_RATE: Rate = Rate::new(Duration::from_secs(30), 4);
 
+/// So much of a frame may always be held. More draws on the budget of all links.
+const FREE_UNREAD: usize = 2048;
+/// The time to finish a frame that the budget does not cover. Closing at once would let whoever
+/// spends the budget close honest links.
+const OVERDRAFT: Duration = Duration::from_secs(2);
+
 /// Room for most of the largest frame, and as much again.
 const READ_LEN: usize = 128 << 10;
 
@@ -46,6 +52,9 @@ pub(super) struct Connection {
     share: Option<Share>,
     /// The start of a frame.
     unread: Vec<u8>,
+    unread_share: Share,
+    /// When that frame must be whole, if the share does not cover it.
+    due: Option<Instant>,
     link: Link,
     ticket: Ticket,
     inbox: Box<dyn Inbox>,
@@ -86,6 +95,8 @@ impl Connection {
             unwritten: first,
             share: None,
             unread: Vec::new(),
+            unread_share: link.unread_share(),
+            due: None,
             inbox: upstream.inbox(),
             link,
             ticket: Ticket::default(),
@@ -120,6 +131,10 @@ impl Connection {
                 // Other links go first, and send what this one has read while it is in the cache.
                 Continue(true) => context.waker().wake_by_ref(),
                 Continue(false) => {}
+            }
+            if let Some(due) = self.due.filter(|due| *due < timer.deadline().into_std()) {
+                timer.as_mut().reset(due.into());
+                context.waker().wake_by_ref();
             }
             Poll::Pending
         })
@@ -230,13 +245,18 @@ impl Connection {
             let mut arrivals = [Arrival::new(self.link.peer(), received.messages)];
             self.inbox.receive(&mut arrivals);
             self.last_own = arrivals[0].own.then_some(now).or(self.last_own);
-            self.last_frame = now;
+            (self.last_frame, self.due) = (now, None);
         }
         if let Some(reason) = received.termination {
             debug!(reason = reason.0, "a peer closed its NTCP2 link");
             return Break(End::ByPeer);
         }
         self.unread = input[consumed..].to_vec();
+        let charge = self.unread.len().saturating_sub(FREE_UNREAD);
+        self.unread_share.trim(charge);
+        if !self.unread_share.cover(charge) {
+            self.due.get_or_insert(now + OVERDRAFT);
+        }
         Continue(())
     }
 
@@ -244,6 +264,7 @@ impl Connection {
         let now = self.clock.now();
         let stuck = !self.unwritten.is_empty() && now.since(self.last_write) >= SHORT_IDLE;
         let limit = if self.link.is_spare() { SHORT_IDLE } else { IDLE };
-        stuck || now.since(self.last_frame.max(self.last_write)) >= limit
+        let overdue = self.due.is_some_and(|due| now.has_reached(due));
+        stuck || overdue || now.since(self.last_frame.max(self.last_write)) >= limit
     }
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ramson_base::OrderedMap;
+use ramson_base::{OrderedMap, Rate, Rates};
+use ramson_structures::address::host;
 use tokio::net::TcpListener;
 use tokio::task::{AbortHandle, Id, JoinError, JoinSet};
 use tracing::debug;
@@ -12,9 +13,10 @@ use super::Ntcp2;
 use crate::gate::{self, Gate};
 
 const MAX_HANDSHAKES: usize = 512;
-/// When there are that many, the oldest makes room if it has had this long. That also bounds the
-/// key agreements that a flood can cause.
+/// When there are that many, the oldest makes room if it has had this long.
 const FAIR_CHANCE: Duration = Duration::from_secs(1);
+/// A caller that hangs up at once holds no place, but has cost a key agreement.
+const HOST_RATE: Rate = Rate::new(Duration::from_secs(1), 8);
 
 impl Ntcp2 {
     /// Accepts peers. Their links end with this future.
@@ -23,6 +25,7 @@ impl Ntcp2 {
             [gate::HANDSHAKES, gate::LINKS].map(|limits| Gate::new(limits, self.settings.private));
         let (mut handshakes, mut connections) = (JoinSet::new(), JoinSet::new());
         let mut under_way = OrderedMap::<Id, (Instant, AbortHandle)>::default();
+        let mut rates = Rates::new(HOST_RATE);
         loop {
             tokio::select! {
                 biased;
@@ -42,6 +45,9 @@ impl Ntcp2 {
                     let passes = shaking.admit(from.ip()).zip(linked.admit(from.ip()));
                     let Some((pass, place)) = passes.filter(|_| self.links.has_room_for_callers()) else { continue };
                     let now = self.clock.now();
+                    if !(self.settings.private || rates.allow(host(from.ip()), now)) {
+                        continue;
+                    }
                     if under_way.len() >= MAX_HANDSHAKES {
                         if under_way.front().is_some_and(|(_, (since, _))| now.since(*since) < FAIR_CHANCE) {
                             continue;

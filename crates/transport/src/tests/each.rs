@@ -2,9 +2,6 @@
 
 use std::collections::HashSet;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-
 use super::*;
 
 #[tokio::test]
@@ -69,46 +66,6 @@ async fn an_idle_link_closes() {
 }
 
 #[tokio::test]
-async fn few_of_a_stream_of_router_infos_are_checked() {
-    let mut bob = Router::start(Plan::new(&[Style::Ntcp2]), 1);
-    let (rng, now) = (&mut Rng::insecure(2), bob.clock.now());
-    let (identity, keys) = (RouterKeys::random(rng), ntcp2::Keys::random(rng));
-    let addresses = [keys.dialling_address(Paths::V4)];
-    let us = RouterInfo::sign(&identity, NetId(9), Caps::default(), &addresses, now.wall).unwrap();
-    let remote = ramson_transport_ntcp2::Remote::all(&bob.info).remove(0);
-    let mut stream = TcpStream::connect(remote.socket).await.unwrap();
-    let (waiting, request) =
-        ramson_transport_ntcp2::AwaitCreated::start(&us, &remote, now, rng).unwrap();
-    stream.write_all(&request).await.unwrap();
-    let mut head = vec![0; waiting.head_len()];
-    stream.read_exact(&mut head).await.unwrap();
-    let created = waiting.read(&mut head, now).unwrap();
-    let mut padding = vec![0; created.padding_len()];
-    stream.read_exact(&mut padding).await.unwrap();
-    let (mut session, mut out) = created.confirm(&padding, &keys, rng).unwrap();
-    for _ in 0..30 {
-        let message = Message::new(&Data(b"next"), now, rng);
-        session.sealer.greeting(&us, now, &mut out);
-        session.sealer.messages(&ramson_i2np::Batch::from_iter([message.view()]), &mut out);
-        stream.write_all(&std::mem::take(&mut out)).await.unwrap();
-        bob.arrived.recv().await.unwrap();
-    }
-    assert!((5..15).contains(&*bob.recorder.learnt.lock()));
-}
-
-#[tokio::test]
-async fn a_probe_draws_no_byte() {
-    let bob = Router::start(Plan::new(&[Style::Ntcp2]), 1);
-    let at = bob.info.addresses(Style::Ntcp2)[0].socket().unwrap();
-    let mut probe = TcpStream::connect(at).await.unwrap();
-    // Past the most that it reads before closing. The write may itself meet the reset.
-    let _ = probe.write_all(&vec![b'x'; 70_000]).await;
-    let mut answer = Vec::new();
-    let _ = probe.read_to_end(&mut answer).await;
-    assert_eq!(answer, b"");
-}
-
-#[tokio::test]
 async fn a_public_router_does_not_dial_a_local_address() {
     let alice = Router::start(Plan { private: false, ..Plan::new(&BOTH) }, 1);
     let bob = Router::start(Plan::new(&BOTH), 2);
@@ -119,12 +76,18 @@ async fn a_public_router_does_not_dial_a_local_address() {
 
 #[tokio::test]
 async fn a_refusal_for_skew_still_reports_the_clock() {
-    let alice = Router::start(Plan::new(&BOTH), 1);
     let bob = Router::start(Plan { skew: Duration::from_secs(1000), ..Plan::new(&BOTH) }, 2);
-    for transport in alice.transports {
-        assert!(transport.dial(bob.info.clone()).await.is_err());
-        let (ip, offset) = alice.recorder.offsets.lock().pop().unwrap();
-        assert!(ip.is_loopback() && (940..1060).contains(&offset));
+    // SSU2's refusals can be forged, so they count only for a router without NTCP2.
+    for (styles, transport, counts) in
+        [(&BOTH[..], 0, true), (&BOTH, 1, false), (&[Style::Ssu2], 1, true)]
+    {
+        let alice = Router::start(Plan::new(styles), 1);
+        assert!(alice.transports[transport].clone().dial(bob.info.clone()).await.is_err());
+        let offsets = alice.recorder.offsets.lock();
+        assert_eq!(!offsets.is_empty(), counts);
+        assert!(
+            offsets.iter().all(|(ip, offset)| ip.is_loopback() && (940..1060).contains(offset))
+        );
     }
     assert!(bob.recorder.offsets.lock().is_empty(), "a caller's clock must not count");
 }

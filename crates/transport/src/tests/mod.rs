@@ -2,6 +2,7 @@
 
 mod choice;
 mod each;
+mod rude;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -79,6 +80,7 @@ struct Plan<'a> {
     kem: Option<Kem>,
     /// How far its clock is ahead.
     skew: Duration,
+    memory: usize,
 }
 
 impl<'a> Plan<'a> {
@@ -89,6 +91,7 @@ impl<'a> Plan<'a> {
             private: true,
             kem: Some(Kem::MlKem768),
             skew: Duration::ZERO,
+            memory: 64 << 20,
         }
     }
 }
@@ -103,7 +106,7 @@ struct Router {
 }
 
 impl Router {
-    fn start(Plan { host, styles, private, kem, skew }: Plan<'_>, seed: u64) -> Self {
+    fn start(Plan { host, styles, private, kem, skew, memory }: Plan<'_>, seed: u64) -> Self {
         let (mut rng, host) = (Rng::insecure(seed), host.parse().unwrap());
         let clock = Clock::starting_at(Clock::system().now().wall + skew);
         let listener = ntcp2::listen(SocketAddr::new(host, 0)).unwrap();
@@ -119,7 +122,7 @@ impl Router {
             RouterInfo::sign(&identity, NetId(9), Caps::default(), &addresses, clock.now().wall)
                 .unwrap();
 
-        let (links, wanted) = Links::new(info.hash(), 9, 64 << 20);
+        let (links, wanted) = Links::new(info.hash(), 9, memory);
         let (sender, arrived) = mpsc::channel(9999);
         let recorder = Recorder {
             peers: Arc::default(),

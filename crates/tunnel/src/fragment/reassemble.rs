@@ -10,6 +10,8 @@ use super::{Delivery, FOLLOW_ON, FRAGMENTED, Fragments, MAX_MESSAGE_LEN};
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// What one tunnel's unfinished messages may take. Past it, the oldest go.
 const MAX_HELD: usize = 512 << 10;
+/// The same once half the budget is spent, so that a few tunnels cannot take all of it.
+const MODEST_HELD: usize = 16 << 10;
 /// Room for two fragments, as a full streaming packet has. It is counted for each message.
 const SPARE_LEN: usize = 2048;
 /// Counted for each fragment, so that tiny ones cannot exceed the cap through bookkeeping.
@@ -104,7 +106,9 @@ impl Reassembler {
     fn add(&mut self, fragment: &Fragment<'_>, now: Now) -> Option<(Delivery, Vec<u8>)> {
         let cost = FRAGMENT_COST + fragment.bytes.len();
         let most = SPARE_LEN + cost;
-        while self.held + most > MAX_HELD || !self.share.cover(self.held + most) {
+        let is_too_much =
+            |held, share: &Share| held > MODEST_HELD && (held > MAX_HELD || share.is_scarce());
+        while is_too_much(self.held + most, &self.share) || !self.share.cover(self.held + most) {
             self.drop_oldest()?;
         }
         if !self.partial.contains_key(&fragment.id) {

@@ -82,6 +82,16 @@ fn unfinished_messages_expire_and_are_capped() {
 }
 
 #[test]
+fn a_few_tunnels_cannot_take_the_whole_budget() {
+    let (now, rng, budget) = (Now::for_tests(), &mut Rng::insecure(1), Budget::new(2 << 20));
+    let messages = vec![(Delivery::Local, vec![1; 1500])];
+    let starts = Vec::from_iter((0..300).map(|_| pack(&messages, rng)[0]));
+    let mut hogs = Vec::from_iter((0..40).map(|_| Reassembler::new(budget.share())));
+    hogs.iter_mut().for_each(|hog| drop(unpack(hog, &starts, now)));
+    assert!(unpack(&mut Reassembler::new(budget.share()), &pack(&messages, rng), now) == messages);
+}
+
+#[test]
 fn a_tunnel_with_nothing_unfinished_holds_none_of_the_budget() {
     let (budget, messages) = (Budget::new(1 << 20), vec![(Delivery::Local, vec![1; 1500])]);
     let mut reassembler = Reassembler::new(budget.share());

@@ -54,6 +54,14 @@ impl Hop {
         self.working.get().is_some()
     }
 
+    pub(super) fn expire_fragments(&self, now: Now) {
+        if let Some(Working { reassembler: Some(reassembler), .. }) =
+            self.working.get().map(Box::as_ref)
+        {
+            reassembler.lock().expire(now);
+        }
+    }
+
     pub(super) fn working(&self) -> &Working {
         self.working.get_or_init(|| {
             // Room for two seconds' worth, or for the largest message.

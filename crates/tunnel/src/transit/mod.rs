@@ -144,6 +144,11 @@ impl Transit {
         self.tunnels.expire(now);
     }
 
+    /// Frees the unfinished messages of tunnels that have fallen silent.
+    pub fn expire_fragments(&self, now: Now) {
+        self.tunnels.expire_fragments(now);
+    }
+
     /// Frees the places of tunnels that have long been waiting for their first message.
     pub fn drop_unused(&mut self, now: Now) {
         self.tunnels.drop_unused(now);

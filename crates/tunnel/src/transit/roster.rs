@@ -61,6 +61,10 @@ impl Roster {
         }
     }
 
+    pub(super) fn expire_fragments(&self, now: Now) {
+        self.tunnels.iter().for_each(|tunnel| tunnel.hop.expire_fragments(now));
+    }
+
     pub(super) fn drop_unused(&mut self, now: Now) {
         self.tunnels.retain(|tunnel| {
             let stays = tunnel.hop.is_used() || now.since(tunnel.since) < UNUSED;

@@ -9,6 +9,8 @@ use ramson_structures::{Caps, Mapping, MappingBuf, NetId, Read, Reader, RouterIn
 
 use super::*;
 use crate::build::{Attempt, Plan};
+use crate::fragment::Packer;
+use crate::layer::InverseKey;
 use crate::{Direction, GRACE, LIFETIME};
 
 const PREVIOUS: RouterHash = RouterHash([1; 32]);
@@ -122,6 +124,21 @@ impl Fixture {
         );
         sent.len()
     }
+}
+
+#[test]
+fn a_silent_endpoint_gives_back_its_unfinished_messages() {
+    let mut hop = Fixture::new(9);
+    hop.long_build(Kind::VARIABLE_TUNNEL_BUILD, Role::OutboundEndpoint, &MappingBuf::default());
+    let (budget, mut packer) = (hop.transit.budgets.fragments.clone(), Packer::default());
+    packer.push(Delivery::Local, &[1; 1500], &mut hop.rng);
+    packer.close(&mut hop.rng);
+    let mut data = *packer.packed().next().unwrap().into_data();
+    InverseKey::new(&Key::new([1; 32]), &Key::new([1; 32])).decrypt(&mut data);
+    hop.relayed(PREVIOUS, TunnelId::new(7).unwrap(), &[&data]);
+    assert!(budget.remaining() < 1 << 20);
+    hop.transit.expire_fragments(hop.now + Duration::from_secs(31));
+    assert_eq!(budget.remaining(), 1 << 20);
 }
 
 #[test]

@@ -1,0 +1,59 @@
+//! The bandwidth limit, as the wire shows it. The benchmark measures how closely it is kept.
+
+use std::thread;
+use std::time::Duration;
+
+use ramson_base::Clock;
+use ramson_structures::address::Style;
+use ramson_tests::load::{self, Crowd, Role, Traffic};
+use ramson_tests::process::wide_area::{self, Conditions};
+use ramson_tests::process::{Kind, Network, Router, Setup, sealed};
+use ramson_tests::sam::{Session, await_published, download};
+
+const LIMIT: usize = 256_000;
+
+#[test]
+fn a_download_finishes_beside_a_fast_transit_tunnel_and_the_limit_holds() {
+    sealed(|| {
+        let counters = wide_area::start(Conditions {
+            delay: Duration::from_millis(10),
+            loss: 0.0,
+            uplink: None,
+        });
+        let mut network = Network::of_ramson(6);
+        let info = network.add(&Setup { limit: "256 KB/s".into(), ..Setup::new(Kind::Ramson) });
+        let target = &network.routers[6];
+        let server = Session::create(network.routers[5].sam(), &network.through(&[2])).unwrap();
+        let _forwarding = server.serve_downloads().unwrap();
+        await_published(network.routers[5].sam(), &server.address());
+        let client = Session::create(target.sam(), &network.through(&[3])).unwrap();
+        let mut stream = client.connect(&server.address()).unwrap();
+
+        let runtime = load::runtime();
+        let (mut crowd, mut traffic) = runtime.block_on(async {
+            let mut crowd = Crowd::new(info, Style::Ntcp2, 2, 0);
+            assert_eq!(crowd.connect().await, 2);
+            let requests = crowd.prepare(Role::Participant, 1);
+            let (_, tunnels) = crowd.build(requests).await;
+            let traffic = Traffic::new(&mut crowd, tunnels);
+            (crowd, traffic)
+        });
+        let (clock, sent) = (Clock::system(), || counters.lock()[&Router::host(target.index)][0]);
+        let (start, before) = (clock.now().instant, sent());
+        thread::scope(|scope| {
+            let user = scope.spawn(|| {
+                thread::sleep(Duration::from_secs(5));
+                download(&mut stream, 2 * LIMIT).unwrap();
+            });
+            while !user.is_finished() {
+                runtime.block_on(traffic.offer(&mut crowd, 3 * LIMIT, Duration::from_secs(1)));
+            }
+        });
+        // A slow machine only makes the allowance larger.
+        let (sent, seconds) = ((sent() - before) as f64, clock.now().since(start).as_secs_f64());
+        assert!(
+            (1.0..1.05 * seconds + 1.0).contains(&(sent / LIMIT as f64)),
+            "{sent} in {seconds} s"
+        );
+    });
+}
