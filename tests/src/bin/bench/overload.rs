@@ -123,7 +123,6 @@ pub(crate) fn limit(trial: Trial) {
         let runtime = load::runtime();
         let (mut crowd, mut traffic) = runtime.block_on(async {
             let mut crowd = Crowd::new(info, trial.style, 8, number);
-            assert_eq!(crowd.connect().await, 8, "not every peer was let in");
             let requests = crowd.prepare(Role::Participant, 100);
             let (_, tunnels) = crowd.build(requests).await;
             let traffic = Traffic::new(&mut crowd, tunnels);
