@@ -29,6 +29,9 @@ const MAX_OWN_WAIT: Duration = Duration::from_millis(100);
 /// What a TCP segment holds on an ordinary path, and its headers.
 const SEGMENT: usize = 1448;
 const SEGMENT_HEADERS: usize = 52;
+/// Linux doubles these, and starts with twice the largest.
+const BUFFERED_TURNS: usize = 5;
+const BUFFER_LEN: std::ops::RangeInclusive<usize> = 12 << 10..=64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limit {
@@ -61,6 +64,13 @@ impl Bandwidth {
     /// Hands out turns to those who wait.
     pub async fn run(&self, clock: &Clock) {
         tokio::join!(biased; self.inbound.run(clock), self.outbound.run(clock));
+    }
+
+    /// The size for a TCP link's receive buffer, if the kernel's own is too large for the limit.
+    /// The kernel invites data by the half buffer, and such bursts would overshoot it.
+    pub(crate) fn receive_buffer(&self) -> Option<usize> {
+        let len = self.inbound.turn_len()? * BUFFERED_TURNS;
+        (len < *BUFFER_LEN.end()).then(|| len.max(*BUFFER_LEN.start()))
     }
 
     pub(crate) fn sent_by_tcp(&self, len: usize) {
@@ -358,5 +368,17 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_flood_of_junk_leaves_our_traffic_a_fifth() {
         assert_eq!(shares(100, 300, [Own, Transit]).await, [20, 0]);
+    }
+
+    #[test]
+    fn only_a_low_limit_shrinks_receive_buffers() {
+        let buffer = |rate: Option<u64>| {
+            let bandwidth = Bandwidth::default();
+            bandwidth
+                .set_limit(rate.map(|rate| Limit { bytes_per_second: rate, transit_percent: 80 }));
+            bandwidth.receive_buffer()
+        };
+        let rates = [Some(32_000), Some(256_000), Some(5_000_000), None];
+        assert_eq!(rates.map(buffer), [Some(12 << 10), Some(25_600), None, None]);
     }
 }

@@ -21,7 +21,8 @@ fn a_download_finishes_beside_a_fast_transit_tunnel_and_the_limit_holds() {
             uplink: None,
         });
         let mut network = Network::of_ramson(6);
-        let info = network.add(&Setup { limit: "256 KB/s".into(), ..Setup::new(Kind::Ramson).floodfill() });
+        let info = network
+            .add(&Setup { limit: "256 KB/s".into(), ..Setup::new(Kind::Ramson).floodfill() });
         let target = &network.routers[6];
         let server = Session::create(network.routers[5].sam(), &network.through(&[2])).unwrap();
         let _forwarding = server.serve_downloads().unwrap();

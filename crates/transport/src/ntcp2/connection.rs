@@ -55,6 +55,8 @@ pub(super) struct Connection {
     unread_share: Share,
     /// When that frame must be whole, if the share does not cover it.
     due: Option<Instant>,
+    /// The size that the socket's receive buffer has been given.
+    receive_buffer: Option<usize>,
     link: Link,
     ticket: Ticket,
     inbox: Box<dyn Inbox>,
@@ -97,6 +99,7 @@ impl Connection {
             unread: Vec::new(),
             unread_share: link.unread_share(),
             due: None,
+            receive_buffer: None,
             inbox: upstream.inbox(),
             link,
             ticket: Ticket::default(),
@@ -201,6 +204,7 @@ impl Connection {
         if self.stream.poll_read_ready(context).is_pending() {
             return Continue(false);
         }
+        self.fit_receive_buffer();
         let now = self.clock.now();
         let priority = match self.last_own {
             Some(at) if now.since(at) < OWN_FOR => Priority::Own,
@@ -224,6 +228,15 @@ impl Connection {
         self.open(&mut input[..kept + count], now.instant)?;
         // A short read has emptied the socket, and this waits for it again.
         Continue(self.stream.poll_read_ready(context).is_ready())
+    }
+
+    fn fit_receive_buffer(&mut self) {
+        let wanted = self.link.bandwidth().receive_buffer();
+        if std::mem::replace(&mut self.receive_buffer, wanted) != wanted {
+            // The kernel's tuning cannot be turned on again, so a lifted limit leaves a large buffer.
+            let len = wanted.unwrap_or(4 << 20);
+            let _ = socket2::SockRef::from(&self.stream).set_recv_buffer_size(len);
+        }
     }
 
     /// Hands on every whole frame, and keeps the rest.
