@@ -9,7 +9,7 @@ use hyper::header::{
     CONNECTION, ETAG, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, USER_AGENT,
 };
 use hyper::{Request, StatusCode, Uri};
-use ramson_web::{Io, Upstream, body, headers};
+use ramson_web::{Io, Upstream, body, headers, origin_form};
 
 use crate::book::Mark;
 
@@ -32,12 +32,12 @@ impl FromStr for Url {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parse = || {
             let uri: Uri = text.trim().parse().ok()?;
-            let (host, path) = (uri.host()?.to_ascii_lowercase(), uri.path_and_query()?.clone());
+            let (host, path) = (uri.host()?.to_ascii_lowercase(), origin_form(&uri)?);
             let is_plain =
                 uri.scheme_str() == Some("http") && !uri.authority()?.as_str().contains('@');
             // `port_u16` takes a port that is out of range for none.
             let port = if uri.authority()?.as_str().contains(':') { uri.port_u16()? } else { 80 };
-            (is_plain && host.ends_with(".i2p")).then(|| Self { host, port, path: path.into() })
+            (is_plain && host.ends_with(".i2p")).then(|| Self { host, port, path })
         };
         parse().ok_or("a subscription is a URL such as http://example.i2p/hosts.txt")
     }

@@ -105,6 +105,13 @@ fn a_url_with_a_bad_port_is_refused() {
 }
 
 #[test]
+fn a_url_without_a_path_asks_for_the_root() {
+    let written = |rest| format!("http://a.i2p:8{rest}").parse::<Url>().unwrap().to_string();
+    assert_eq!(["", "#old?b=c"].map(written), ["http://a.i2p:8/"; 2]);
+    assert_eq!(written("?b=c#d"), "http://a.i2p:8/?b=c");
+}
+
+#[test]
 fn signatures_can_be_required() {
     let mut book = Book::default();
     let tally = book.merge(&feed("#comment a.i2p=$A b.i2p=$B|B"), true, NOW);

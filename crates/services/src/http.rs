@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hyper::body::Incoming;
 use hyper::header::{CONTENT_TYPE, HOST, HeaderMap, HeaderName, HeaderValue};
-use hyper::{Method, Request, Response, StatusCode, Uri};
+use hyper::{Method, Request, Response, StatusCode};
 use ramson_access::Socket;
 use ramson_streaming::Stream;
 use ramson_structures::Destination;
@@ -38,11 +38,11 @@ impl Handler for Visit {
 
     async fn handle(&mut self, mut request: Request<Incoming>) -> Response<Body> {
         // The server may be willing to act as a proxy for a client on its own machine.
-        let path = request.uri().path_and_query().filter(|_| request.method() != Method::CONNECT);
-        let Some(path) = path.cloned() else {
+        let path = ramson_web::origin_form(request.uri());
+        let Some(path) = path.filter(|_| request.method() != Method::CONNECT) else {
             return plain(StatusCode::METHOD_NOT_ALLOWED, "This is not a proxy.\n");
         };
-        *request.uri_mut() = Uri::from(path);
+        *request.uri_mut() = path;
         self.rewrite(request.headers_mut());
         match self.relay.pass((), request, self.service.dial()).await {
             Ok(mut response) => {

@@ -14,6 +14,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::Uri;
 use hyper::body::Incoming;
 pub use relay::{Failure, Relay};
 pub use server::{Handler, Served, serve};
@@ -34,6 +35,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Io for T {}
 pub async fn read_body(body: Incoming, limit: usize) -> Option<Bytes> {
     let whole = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await;
     Some(whole.ok()?.ok()?.to_bytes())
+}
+
+/// The path and query alone. The path is `/` where a URL has none, even before a fragment.
+pub fn origin_form(url: &Uri) -> Option<Uri> {
+    let target = url.path_and_query()?;
+    let query = target.query().map(|query| format!("?{query}")).unwrap_or_default();
+    format!("{}{query}", target.path()).parse().ok()
 }
 
 /// Reads a query or a form.
