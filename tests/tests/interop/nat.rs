@@ -76,9 +76,14 @@ fn visit(network: &mut Network, alice: usize, visitor: Setup) {
              exploratory.inbound.length = 1\nexploratory.outbound.length = 1"
         ),
     };
-    network.add(&Setup { extra, ..visitor });
+    let visitor = Setup { extra, ..visitor };
     let options = format!("outbound.length=1 inbound.length=1 explicitPeers={hash}");
-    retry(2, || Session::create(network.routers.last().unwrap().sam(), &options)).unwrap();
+    // Each try has a new visitor. With no floodfill, an old one never learns Alice's new introducers.
+    let attempt = || {
+        network.add(&visitor);
+        Session::create(network.routers.last().unwrap().sam(), &options)
+    };
+    retry(3, attempt).unwrap();
 }
 
 #[test]
