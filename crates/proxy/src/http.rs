@@ -155,8 +155,7 @@ impl Browser {
         mut request: Request<Incoming>,
     ) -> Result<Response<Body>, Problem> {
         let proxy = &*self.proxy;
-        let query = request.uri().query().map(|query| format!("?{query}")).unwrap_or_default();
-        let mut path = request.uri().path().to_owned() + &query;
+        let mut path = ramson_web::target(request.uri());
         if place.is_i2p() {
             let offered;
             (path, offered) = helper::split(&path);

@@ -38,10 +38,14 @@ pub async fn read_body(body: Incoming, limit: usize) -> Option<Bytes> {
 }
 
 /// The path and query alone. The path is `/` where a URL has none, even before a fragment.
+pub fn target(url: &Uri) -> String {
+    let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
+    url.path().to_owned() + &query
+}
+
+/// The [`target`], for a request line. `None` for a bare authority.
 pub fn origin_form(url: &Uri) -> Option<Uri> {
-    let target = url.path_and_query()?;
-    let query = target.query().map(|query| format!("?{query}")).unwrap_or_default();
-    format!("{}{query}", target.path()).parse().ok()
+    url.path_and_query().and_then(|_| target(url).parse().ok())
 }
 
 /// Reads a query or a form.

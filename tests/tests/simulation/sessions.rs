@@ -34,11 +34,15 @@ async fn leases(sim: &mut Sim, address: DestHash) -> Result<Vec<Lease>, Error> {
     Ok(sim.destination(4, "").await.0.destination().lookup(address).await?.leases().to_vec())
 }
 
-async fn send(from: &LocalDestination, to: DestHash) -> Outcome {
+fn one_byte(to: DestHash) -> Outgoing {
     let packed = Payload { protocol: Protocol(18), ports: Ports::default(), data: vec![1] }.pack();
+    Outgoing::new(to, packed)
+}
+
+async fn send(from: &LocalDestination, to: DestHash) -> Outcome {
     let (tell, outcome) = oneshot::channel();
     let report = Some(Report::new(|outcome| _ = tell.send(outcome)));
-    from.send(vec![Outgoing { report, ..Outgoing::new(to, packed) }]).await.unwrap();
+    from.send(vec![Outgoing { report, ..one_byte(to) }]).await.unwrap();
     outcome.await.unwrap()
 }
 
@@ -48,9 +52,7 @@ async fn answers_to_invented_peers_leave_room_for_a_lookup() {
     let ((alice, _), (_bob, address)) =
         (sim.destination(1, "").await, sim.destination(2, "").await);
     sleep(5 * SECOND).await;
-    let packed =
-        || Payload { protocol: Protocol(18), ports: Ports::default(), data: vec![1] }.pack();
-    let answers = (0..200).map(|peer| Outgoing::new(DestHash([peer; 32]), packed()));
+    let answers = (0..200).map(|peer| one_byte(DestHash([peer; 32])));
     alice.destination().send(answers.collect()).await.unwrap();
     alice.destination().lookup(address).await.unwrap();
 }

@@ -25,7 +25,7 @@ const IDLE: Duration = Duration::from_secs(300);
 /// For a link that another has displaced, and for a peer that takes none of what we write.
 const SHORT_IDLE: Duration = Duration::from_secs(30);
 const GOODBYE: Duration = Duration::from_millis(500);
-/// Each RouterInfo costs a signature check, of a type that the peer chooses.
+/// Each RouterInfo costs a signature check.
 const INFO_RATE: Rate = Rate::new(Duration::from_secs(30), 4);
 
 /// So much of a frame may always be held. More draws on the budget of all links.
